@@ -1,0 +1,53 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest $(PYTEST_FLAGS)
+
+.PHONY: demo console test test-sctp test-osmocom test-docker test-docker-sctp lint fuzz bench
+
+demo: $(VENV)/.installed
+	$(BIN)/vgcs-lab demo
+
+console: $(VENV)/.installed
+	$(BIN)/vgcs-lab up
+
+test: $(VENV)/.dev
+	$(PYTEST) -m "not (sctp or osmocom or docker)"
+
+# The next four need root and Debian. tools/install-system gets what they use.
+test-sctp: $(VENV)/.dev
+	tools/with-sctp $(PYTEST) -m "sctp and not docker"
+
+test-osmocom: $(VENV)/.dev
+	tools/isolated $(PYTEST) -m "osmocom and not sctp"
+
+test-docker: $(VENV)/.dev
+	tools/docker-images
+	tools/isolated tools/with-docker $(PYTEST) -m docker
+
+test-docker-sctp: $(VENV)/.dev
+	tools/docker-images
+	tools/with-sctp tools/with-docker $(PYTEST) -m docker -k "not osmocom and not relay"
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+FUZZ_SECONDS ?= 60
+fuzz: $(VENV)/.dev
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python -m tests.fuzz -max_total_time=$(FUZZ_SECONDS) -artifact_prefix=build/
+
+bench: $(VENV)/.installed
+	$(BIN)/vgcs-lab bench
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	@touch $@

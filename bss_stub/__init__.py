@@ -1,0 +1,1 @@
+"""A stub BSS, with cells and mobiles."""

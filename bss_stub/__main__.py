@@ -1,0 +1,3 @@
+from bss_stub.cli import main
+
+main()

@@ -1,0 +1,85 @@
+"""A mobile's dedicated channel in the stub, and its connection to the MSC."""
+
+from typing import TYPE_CHECKING
+
+from bss_stub.group_call import FULL_RATE_CHANNEL
+from bss_stub.mobile import Mobile
+from bss_stub.voice import Stream
+from msc.codec import bssmap, layer3
+from msc.codec.base import Message
+from msc.codec.bssmap_ie import GSM_FR, Cause
+from msc.codec.layer3 import Layer3
+from msc.events import Kind
+
+if TYPE_CHECKING:
+    from bss_stub.bss import StubBss
+
+
+class Dedicated:
+    def __init__(self, bss: "StubBss", mobile: Mobile, first: Layer3) -> None:
+        self._bss = bss
+        self._mobile = mobile
+        self._stream: Stream | None = None
+        mobile.link_up(self)
+        cell = mobile.air.cell._replace(plmn=bss.lab.msc.plmn)
+        complete = bssmap.CompleteLayer3Information(cell=cell, layer3=layer3.encode(first))
+        self._channel = bss.connect(complete, self)
+        if self._channel is None:
+            self.on_closed("its BSS has no link to the MSC")
+
+    def _up(self, message: Message) -> None:
+        if self._channel:
+            self._channel.send(message)
+
+    def send(self, message: Layer3) -> None:
+        self._up(message)
+
+    def speak(self, frame: bytes) -> None:
+        if self._stream:
+            self._stream.send(frame)
+
+    def fail(self) -> None:
+        self._up(bssmap.ClearRequest(cause=Cause.RADIO_FAILURE))
+
+    def on_message(self, message: Message) -> bool:
+        assert self._channel
+        match message:
+            case bssmap.ClearCommand():
+                self._channel.cleared()
+                self.on_closed(f"the network cleared its channel with cause {message.cause:#04x}")
+            case bssmap.AssignmentRequest():
+                self._up(self._assign(message))
+            case Layer3() if self._mobile.link is self:
+                self._mobile.receive(message)
+            case Layer3() | bssmap.CommonId():
+                self._channel.discard(f"{message.NAME} needs no action", kind=Kind.IGNORED)
+            case _:
+                return False
+        return True
+
+    def _assign(self, request: bssmap.AssignmentRequest) -> Message:
+        bss, mobile = self._bss, self._mobile
+        if mobile.link is not self:
+            return bssmap.AssignmentFailure(cause=Cause.RADIO_MESSAGE_FAILURE)
+        if request.reference is None:
+            if self._stream:
+                self._stream.close()
+            self._stream = Stream(
+                request.rtp and bss.rtp_host, request.rtp, mobile.hear, bss.events
+            )
+            return bssmap.AssignmentComplete(
+                chosen_channel=FULL_RATE_CHANNEL,
+                rtp=request.rtp and self._stream.address,
+                codec=request.codecs and GSM_FR,
+            )
+        call = bss.calls.get(request.reference.number)
+        if call is None or mobile.air.cell not in call.resources or not call.arbiter.may_seat:
+            return bssmap.AssignmentFailure(cause=Cause.CALL_NON_EXISTENT)
+        call.arbiter.seat(mobile)
+        return bssmap.AssignmentComplete(chosen_channel=FULL_RATE_CHANNEL)
+
+    def on_closed(self, reason: str) -> None:
+        self._channel = None
+        if self._stream:
+            self._stream.close()
+        self._mobile.link_down(self, reason)

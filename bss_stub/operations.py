@@ -1,0 +1,148 @@
+"""What can be asked of a stub and of its mobiles."""
+
+from collections.abc import Callable
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from bss_stub.bss import StubBss
+from bss_stub.mobile import Mobile, MobileError, SetupKind
+from msc.codec.base import Priority
+from msc.codec.identity import CallReference
+from msc.config import Config
+from msc.config.values import ANY_CASE, CallPriority, CellName, GroupId, Name, TalkerPriority, Whole
+from msc.control.operation import (
+    NOT_FOUND,
+    FaultOperations,
+    Json,
+    OperationError,
+    Operations,
+    find,
+    operation,
+)
+from msc.sigtran.bssap import Port
+
+Information = Annotated[str, Field(pattern="^[ -~]{1,32}$", coerce_numbers_to_str=True)]
+
+
+class MobileOperations(Operations):
+    """Each returns at once, with the mobile's state. The outcome follows as a `mobile` event."""
+
+    def __init__(self, lab: Config, mobiles: dict[str, Mobile]) -> None:
+        self._lab = lab
+        self._mobiles = mobiles
+
+    def _do(self, name: str, action: Callable[[Mobile], None]) -> Json:
+        mobile = find(self._mobiles, name, "mobile")
+        try:
+            action(mobile)
+        except MobileError as error:
+            raise OperationError(str(error)) from None
+        return mobile.describe()
+
+    @operation("GET", "/mobiles")
+    def mobiles(self) -> list[Json]:
+        """List the mobiles, with their states and the voice frames that they sent and heard."""
+        return [mobile.describe() for mobile in self._mobiles.values()]
+
+    @operation("POST", "/mobiles/attach")
+    def attach(self, mobile: Name) -> Json:
+        """Do a location update."""
+        return self._do(mobile, Mobile.attach)
+
+    @operation("POST", "/mobiles/detach")
+    def detach(self, mobile: Name) -> Json:
+        """Send IMSI DETACH INDICATION."""
+        return self._do(mobile, Mobile.detach)
+
+    @operation("POST", "/mobiles/call")
+    def call(
+        self,
+        mobile: Name,
+        group: GroupId,
+        priority: TalkerPriority = Priority.NORMAL,
+        setup: Annotated[SetupKind, ANY_CASE] = "service-request",
+        call_priority: CallPriority | None = None,
+        information: Information | None = None,
+    ) -> Json:
+        """Start a call: a broadcast call if the register has the group as one."""
+        if information and setup == "immediate":
+            raise OperationError("information: IMMEDIATE SETUP carries none")
+        is_broadcast = any(g.id == group and g.service == "vbs" for g in self._lab.group)
+        called = CallReference(group, call_priority or 0, is_broadcast)
+        return self._do(mobile, lambda m: m.start_call(called, priority, setup, information))
+
+    @operation("POST", "/mobiles/join")
+    def join(self, mobile: Name, reference: GroupId) -> Json:
+        """Listen to a call of the cell, whether the mobile is a member of its group or not."""
+        return self._do(mobile, lambda m: m.join(reference))
+
+    @operation("POST", "/mobiles/talk")
+    def talk(
+        self,
+        mobile: Name,
+        priority: TalkerPriority = Priority.NORMAL,
+        forged_token: Annotated[Whole, Field(ge=0, lt=2**32)] | None = None,
+    ) -> Json:
+        """Press to talk."""
+        return self._do(mobile, lambda m: m.talk(priority, forged_token))
+
+    @operation("POST", "/mobiles/release")
+    def release(self, mobile: Name) -> Json:
+        """Let go of the uplink."""
+        return self._do(mobile, Mobile.release)
+
+    @operation("POST", "/mobiles/reset")
+    def reset(self, mobile: Name) -> Json:
+        """Ask for a reset of emergency mode."""
+        return self._do(mobile, Mobile.reset_emergency)
+
+    @operation("POST", "/mobiles/terminate")
+    def terminate(self, mobile: Name, priority: TalkerPriority | None = None) -> Json:
+        """Ask to end the call, after getting the uplink; with priority, claiming that one."""
+        return self._do(mobile, lambda m: m.terminate(priority))
+
+    @operation("POST", "/mobiles/lose-radio")
+    def lose_radio(self, mobile: Name) -> Json:
+        """Let the radio link fail."""
+        return self._do(mobile, Mobile.lose_radio)
+
+
+class StubOperations(MobileOperations, FaultOperations):
+    def __init__(self, bss: StubBss) -> None:
+        super().__init__(bss.lab, bss.mobiles)
+        self.stack = bss.stack
+        self._bss = bss
+
+    def _port(self, peer: str | None, call: int | None) -> Port:
+        if call is None:
+            return self._bss
+        if call not in self._bss.calls:
+            raise OperationError(f"call {call} is not running here", NOT_FOUND)
+        return self._bss.calls[call].channel
+
+    @operation("GET", "/status")
+    def status(self) -> Json:
+        """Say whether the MSC is there, and count calls, connections and timers."""
+        return {
+            "name": self._bss.config.name,
+            "msc_up": self._bss.is_up,
+            "calls": len(self._bss.calls),
+            "connections": self.stack.sccp.count(),
+            "timers": len(self.stack.timers),
+        }
+
+    @operation("POST", "/cell")
+    def cell(
+        self, cell: CellName, condition: Annotated[Literal["working", "failed", "silent"], ANY_CASE]
+    ) -> Json:
+        """Put a cell out of order, or back. A silent one answers no assignment."""
+        find({str(known): known for known in self._bss.cells}, str(cell), "cell")
+        self._bss.set_condition(cell, None if condition == "working" else condition)
+        return {"cell": str(cell), "condition": condition}
+
+    @operation("POST", "/reset")
+    def send_reset(self) -> Json:
+        """Drop every connection and send the MSC RESET, as a BSS that has restarted does."""
+        self._bss.reset("an operator reset it")
+        return self.status()

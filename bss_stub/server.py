@@ -1,0 +1,43 @@
+"""A stub BSS with sockets."""
+
+from pathlib import Path
+
+from bss_stub.bss import StubBss
+from bss_stub.operations import StubOperations
+from bss_stub.traffic import Traffic
+from msc.config import Config
+from msc.config.model import Bss, Link
+from msc.config.values import Endpoint
+from msc.node import Node
+from msc.transport.clock import Clock
+from msc.transport.links import Links
+from msc.transport.udp import rtp_host
+
+
+def link_of(lab: Config, bss: Bss) -> Link:
+    """The stub connects to its MSC's first listening link, or else to that MSC's STP."""
+    links = lab.links_of(lab.msc_of(bss))
+    link = next((link for link in links if link.listen), links[0])
+    address = bss.stub.connect or (link.listen.reachable if link.listen else link.connect)
+    return link.model_copy(update={"listen": None, "connect": address, "routing_context": None})
+
+
+class StubNode(Node):
+    def __init__(
+        self, config: Config, name: str, pcap: Path | None = None, has_traffic: bool = False
+    ) -> None:
+        super().__init__(config, name, pcap)
+        self._row = next(bss for bss in config.bss if bss.name == name)
+        self._has_traffic = has_traffic
+
+    @property
+    def control_address(self) -> Endpoint | None:
+        return self._row.stub.control
+
+    def _open(self, clock: Clock, links: Links) -> list[str]:
+        host = rtp_host(self._row.stub.rtp_host) if self.config.voice.enabled else None
+        self.bss = StubBss(self.config, self._row, clock.timers, self.events, host)
+        self.operations = StubOperations(self.bss)
+        if self._has_traffic:
+            Traffic(self.bss)
+        return [links.open(self.bss.stack, link_of(self.config, self._row))]

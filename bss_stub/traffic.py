@@ -1,0 +1,55 @@
+"""Light, believable traffic: mobiles start calls, take turns, and now and then pre-empt."""
+
+from contextlib import suppress
+from functools import partial
+from random import Random
+
+from bss_stub.bss import StubBss
+from bss_stub.mobile import Mobile, MobileError
+from msc.codec.base import Priority
+from msc.codec.gcc import Attributes
+from msc.codec.identity import CallReference
+from msc.timers import Timer
+
+
+class Traffic:
+    """Every few seconds, each mobile's user thinks about what to do next."""
+
+    def __init__(self, bss: StubBss) -> None:
+        self._random: Random = bss.stack.random
+        self._services = {group.id: group.service for group in bss.lab.group}
+        for mobile in bss.mobiles.values():
+            self._later(mobile, Timer(bss.stack.timers))
+
+    def _later(self, mobile: Mobile, timer: Timer) -> None:
+        timer.start(self._random.randint(3, 8), partial(self._turn, mobile, timer))
+
+    def _turn(self, mobile: Mobile, timer: Timer) -> None:
+        self._later(mobile, timer)
+        with suppress(MobileError):
+            self._act(mobile, self._random.random())
+
+    def _act(self, mobile: Mobile, chance: float) -> None:
+        groups = [g for g in mobile.subscriber.rights if self._services[g] == "vgcs"]
+        rights = {
+            r
+            for g in groups
+            if str(mobile.call).endswith(str(g))
+            for r in mobile.subscriber.rights[g]
+        }
+        if mobile.status == "idle" and groups and chance < 0.3:
+            mobile.start_call(CallReference(groups[0]), Priority.NORMAL, "immediate", None)
+        elif mobile.status == "talking":
+            if Attributes.ORIGINATOR in mobile.attributes and chance < 0.15:
+                mobile.terminate()
+            else:
+                mobile.release()
+        elif mobile.status == "listening" and (uplink := mobile.uplink):
+            if uplink.emergency_mode and "reset" in rights and chance < 0.5:
+                mobile.reset_emergency()
+            elif "emergency" in rights and chance < 0.04:
+                mobile.talk(Priority.EMERGENCY)
+            elif "privileged" in rights and chance < 0.15:
+                mobile.talk(Priority.PRIVILEGED)
+            elif not uplink.is_busy and chance < 0.5:
+                mobile.talk(Priority.NORMAL)

@@ -1,0 +1,1 @@
+"""An anchor MSC emulator for voice group calls."""

@@ -1,0 +1,1 @@
+"""The rules of the group call service. No sockets and no clock."""

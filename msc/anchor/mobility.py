@@ -1,0 +1,155 @@
+"""A mobile's new connection: location update, detach, identity and service (TS 24.008 §4)."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from msc.anchor import setup, termination
+from msc.codec import bssap, bssmap, gcc, layer3, mm
+from msc.codec.base import DecodeError, Message
+from msc.codec.identity import Cell, Identity, Imei, Tmsi
+from msc.config.model import Subscriber
+from msc.events import Kind
+from msc.sigtran.bssap import Channel
+from msc.timers import Timer
+
+if TYPE_CHECKING:
+    from msc.anchor.bss import Bss
+    from msc.anchor.msc import Msc
+
+
+class Visitor:
+    """Owns the connection until it is cleared, or a call takes it over."""
+
+    def __init__(self, msc: "Msc", bss: "Bss", channel: Channel) -> None:
+        self.msc = msc
+        self.bss = bss
+        self.channel = channel
+        self.cell: Cell | None = None
+        self.subscriber: Subscriber | None = None
+        self._timer = Timer(msc.timers)
+        self._awaited: tuple[type[Message], Callable[..., None]] | None = None
+        self._await(bssmap.CompleteLayer3Information, self._begin)
+
+    def _await(self, kind: type[Message], handler: Callable[..., None]) -> None:
+        self._awaited = kind, handler
+        self._timer.start(self.msc.timeouts.mobile, lambda: self._refuse(f"no {kind.NAME} came"))
+
+    def on_message(self, message: Message) -> bool:
+        if self._awaited and isinstance(message, self._awaited[0]):
+            handler, self._awaited = self._awaited[1], None
+            self._timer.stop()
+            handler(message)
+        elif isinstance(message, bssmap.ClearRequest | mm.CmServiceAbort):
+            self._refuse(f"{message.NAME} came")
+        elif isinstance(message, bssmap.ClassmarkUpdate | mm.MmStatus):
+            self.channel.discard(f"{message.NAME} needs no action", kind=Kind.IGNORED)
+        else:
+            return False
+        return True
+
+    def on_closed(self, reason: str) -> None:
+        self._timer.stop()
+
+    def close(self, last: Message | None = None) -> None:
+        self._timer.stop()
+        if last:
+            self.channel.send(last)
+        self.channel.clear()
+
+    def report(self, kind: Kind, reason: str, **fields: object) -> None:
+        who = {"bss": self.bss.name, "cell": self.cell, "subscriber": self.subscriber}
+        self.msc.events.emit(kind, reason, **(who | fields))
+
+    def _refuse(self, reason: str, answer: Message | None = None, **fields: object) -> None:
+        self.report(Kind.SERVICE_REFUSED, reason, **fields)
+        self.close(answer)
+
+    def _begin(self, complete: bssmap.CompleteLayer3Information) -> None:
+        self.cell = self.bss.cell(complete.cell) or complete.cell
+        try:
+            first = bssap.decode_layer3(complete.layer3)
+        except DecodeError as error:
+            self.channel.discard(f"first message of a connection: {error}", complete.layer3)
+            is_mobility = complete.layer3[:1] == bytes([layer3.MM])
+            self.close(mm.CmServiceReject(cause=error.code) if is_mobility and error.code else None)
+            return
+        match first:
+            case mm.LocationUpdatingRequest():
+                self._identify(first.identity, self._update_location, may_attach=True)
+            case mm.CmServiceRequest() if first.service in (mm.VGCS_SERVICE, mm.VBS_SERVICE):
+                self._identify(first.identity, self._accept_service)
+            case mm.CmServiceRequest():
+                reject = mm.CmServiceReject(cause=mm.Cause.SERVICE_NOT_SUPPORTED)
+                self._refuse(f"service type {first.service} is not offered", reject)
+            case mm.CmReestablishmentRequest():
+                reject = mm.CmServiceReject(cause=mm.Cause.CALL_NOT_IDENTIFIED)
+                self._refuse("re-establishment is not offered", reject)
+            case mm.ImsiDetachIndication():
+                self.subscriber = self.msc.subscribers.find(first.identity)
+                self.report(Kind.DETACHED, "it sent IMSI DETACH INDICATION")
+                self.close()
+            case gcc.ImmediateSetup() | gcc.ImmediateSetup2():
+                self._identify(first.identity, lambda _: setup.from_mobile(self, first))
+            case gcc.TerminationRequest():
+                self._terminate(first)
+            case _:
+                self._refuse(f"{first.NAME} cannot open a connection")
+
+    def _identify(
+        self, identity: Identity, then: Callable[[Identity], None], may_attach: bool = False
+    ) -> None:
+        """Find the subscriber, asking for the IMSI if the mobile gave none that we can look up."""
+        subscribers = self.msc.subscribers
+
+        def known(name: Identity) -> None:
+            self.subscriber = subscribers.admit(name) if may_attach else subscribers.find(name)
+            if self.subscriber:
+                if isinstance(identity, Tmsi):
+                    subscribers.adopt(identity, self.subscriber)
+                self.channel.send(bssmap.CommonId(imsi=self.subscriber.imsi))
+            then(name)
+
+        if subscribers.find(identity) or (identity and not isinstance(identity, Tmsi | Imei)):
+            known(identity)
+        else:
+            self.channel.send(mm.IdentityRequest())
+            self._await(mm.IdentityResponse, lambda response: known(response.identity))
+
+    def _update_location(self, name: Identity) -> None:
+        subscriber, cell = self.subscriber, self.cell
+        if subscriber is None:
+            reject = mm.LocationUpdatingReject(cause=mm.Cause.IMSI_UNKNOWN_IN_HLR)
+            self._refuse(
+                "its IMSI is unknown, and accept_unknown_imsi is off", reject, subscriber=name
+            )
+            return
+        tmsi = self.msc.subscribers.allocate(subscriber)
+        lac = cell.lac if cell and cell.lac is not None else self.bss.config.cells[0].lac
+        area = Cell(lac, None, (cell and cell.plmn) or self.msc.settings.plmn)
+        self.channel.send(mm.LocationUpdatingAccept(area=area, identity=tmsi))
+
+        def completed(_: Message) -> None:
+            self.msc.subscribers.commit(subscriber)
+            self.report(Kind.ATTACHED, "its location update is complete", tmsi=f"{tmsi:08x}")
+            self.close()
+
+        self._await(mm.TmsiReallocationComplete, completed)
+
+    def _accept_service(self, name: Identity) -> None:
+        if self.subscriber is None:
+            reject = mm.CmServiceReject(cause=mm.Cause.IMSI_UNKNOWN_IN_VLR)
+            self._refuse("its IMSI is unknown", reject, subscriber=name)
+            return
+        self.channel.send(mm.CmServiceAccept())
+        self._await(gcc.Setup, lambda message: setup.from_mobile(self, message))
+
+    def _terminate(self, request: gcc.TerminationRequest) -> None:
+        """T5: the request is the connection's first message."""
+        if call := self.msc.calls.get(request.reference.number):
+            termination.request(call, None, request, self.channel.send)
+            self.close()
+        else:
+            ti, cause = request.ti ^ gcc.TI_FLAG, gcc.Cause.CALL_NOT_IDENTIFIED
+            reason = f"call {request.reference} is not running"
+            self.report(Kind.TERMINATION_REJECTED, reason, rule="T3", cause=int(cause))
+            self.close(gcc.TerminationReject(ti=ti, broadcast=request.broadcast, cause=cause))

@@ -1,0 +1,32 @@
+"""The group call register (TS 43.068 §11.6), as one MSC sees it."""
+
+from collections import defaultdict
+
+from msc.codec.identity import Cell
+from msc.config import Config
+from msc.config.model import Group
+
+
+class Register:
+    def __init__(self, config: Config, msc: str) -> None:
+        self._config = config
+        self._msc = msc
+        self.by_reference = {group.reference: group for group in config.group}
+        self._by_id: dict[int, list[Group]] = {}
+        for group in config.group:
+            self._by_id.setdefault(group.id, []).append(group)
+
+    def rows(self, group_id: int) -> list[Group]:
+        """A group has one row for each of its areas."""
+        return self._by_id.get(group_id, [])
+
+    def areas(self, group: Group) -> dict[str, tuple[Cell, ...]]:
+        """The group's cells by our own BSSs and, if we are its anchor, by relay MSC."""
+        config, areas = self._config, defaultdict(list)
+        for cell in group.cells:
+            bss = config.bss_of_cell[cell]
+            if config.msc_of(bss) == self._msc:
+                areas[bss.name].append(cell)
+            elif config.msc_of(group) == self._msc:
+                areas[config.msc_of(bss)].append(cell)
+        return {name: tuple(cells) for name, cells in areas.items()}

@@ -1,0 +1,32 @@
+"""What the rules know of voice. These classes carry none; `msc.media` gives them sockets."""
+
+from msc.codec.bssmap_ie import RtpAddress
+
+DISCARD_PORT = 9
+
+
+class VoicePort:
+    """Our end of the voice of one cell, dedicated channel or other MSC."""
+
+    def __init__(self, address: RtpAddress) -> None:
+        self.address = address
+
+    def connect(self, remote: RtpAddress | None) -> None:
+        """Take the address that the other end negotiated."""
+
+    def close(self) -> None:
+        pass
+
+
+class Bridge:
+    """The voice of one call."""
+
+    def __init__(self, host: str) -> None:
+        self._nowhere = VoicePort(RtpAddress(host, DISCARD_PORT))
+
+    def open(self) -> VoicePort | None:
+        """A new port, or None if the system has no socket left."""
+        return self._nowhere
+
+    def select(self, source: VoicePort | None, echo: bool) -> None:
+        """From now on, pass on the frames of this port alone; back to it too if `echo`."""

@@ -1,0 +1,44 @@
+"""The vgcs-msc command."""
+
+from typing import Annotated
+
+import typer
+
+from msc.config import ConfigError, load
+from msc.config.loader import suggest
+from msc.control import commands
+from msc.control.msc_operations import MscOperations
+from msc.server import MscNode
+from msc.transport.log import LogLevel
+
+app = commands.new_app("An anchor MSC emulator for GSM and GSM-R voice group calls.")
+
+
+@app.command()
+def run(
+    config: commands.ConfigFile,
+    name: Annotated[str | None, typer.Option(help="Play this relay, not the main MSC.")] = None,
+    pcap: commands.Pcap = None,
+    log_level: commands.Level = LogLevel.INFO,
+    log_format: commands.Format = None,
+) -> None:
+    """Run the MSC until SIGTERM or Ctrl-C."""
+    lab = load(config)
+    if name is not None and name not in lab.mscs:
+        raise ConfigError(config, f"no MSC is named {name!r}; {suggest(name, lab.mscs)}")
+    MscNode(lab, name or lab.msc.name, pcap, config).run(log_level, log_format)
+
+
+@app.command()
+def check(config: commands.ConfigFile) -> None:
+    """Check a configuration. Exit 0, or 2 with every fault named."""
+    lab = load(config)
+    print(
+        f"{config}: OK. MSCs: {len(lab.mscs)}, BSSs: {len(lab.bss)}, cells: {len(lab.bss_of_cell)},"
+        f" groups: {len(lab.group)}, subscribers: {len(lab.subscriber)}"
+    )
+
+
+def main() -> None:
+    commands.add_operations(app, MscOperations, "http://127.0.0.1:8080")
+    commands.run_app(app)

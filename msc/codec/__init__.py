@@ -1,0 +1,1 @@
+"""Octets to frozen dataclasses and back, a module per protocol."""

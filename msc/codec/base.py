@@ -1,0 +1,124 @@
+"""What every codec shares: the error, the reader and the base of all messages."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from enum import Enum, IntEnum
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
+
+
+class DecodeError(Exception):
+    """The peer's octets are wrong. No other exception leaves a decoder.
+
+    `code` is the cause that the protocol answers with, where it has one.
+    """
+
+    def __init__(self, reason: str, code: int | None = None) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class Reader:
+    """Takes octets from the front of a message, and names what is missing."""
+
+    __slots__ = ("data", "position")
+
+    def __init__(self, data: bytes, position: int = 0) -> None:
+        self.data = data
+        self.position = position
+
+    def __bool__(self) -> bool:
+        return self.position < len(self.data)
+
+    def take(self, size: int, what: str) -> bytes:
+        start, self.position = self.position, self.position + size
+        if self.position > len(self.data):
+            raise DecodeError(f"{what} is cut short")
+        return self.data[start : self.position]
+
+    def octet(self, what: str) -> int:
+        return self.take(1, what)[0]
+
+    def prefixed(self, what: str) -> bytes:
+        """Take a length octet and the value that it announces."""
+        return self.take(self.octet(what), what)
+
+
+def prefixed(value: bytes) -> bytes:
+    return bytes([len(value)]) + value
+
+
+class Value(NamedTuple):
+    """How the value part of an information element is read and written."""
+
+    decode: Callable[[bytes], Any]
+    encode: Callable[[Any], bytes]
+    minimum: int = 0
+
+    def read(self, octets: bytes, what: str) -> Any:
+        if len(octets) < self.minimum:
+            raise DecodeError(f"{what} has {len(octets)} octets and needs {self.minimum}")
+        return self.decode(octets)
+
+
+OCTETS = Value(bytes, bytes)
+
+
+def number(size: int, mask: int = -1) -> Value:
+    return Value(lambda v: int.from_bytes(v[:size]) & mask, lambda n: n.to_bytes(size), size)
+
+
+class Priority(IntEnum):
+    """Talker priority, coded alike in BSSMAP, GCC and MAP."""
+
+    NORMAL = 0
+    PRIVILEGED = 1
+    EMERGENCY = 2
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+def talker_priority(mask: int) -> Value:
+    """Reserved values read as normal (TS 44.068 §9.4.9)."""
+    return Value(lambda v: Priority(v[0] & mask if v[0] & mask < 3 else 0), lambda p: bytes([p]), 1)
+
+
+class Named:
+    """Gives a class the standard's name for it: `ClearCommand` is CLEAR COMMAND."""
+
+    __slots__ = ()
+    NAME: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        if "NAME" not in vars(cls):
+            cls.NAME = re.sub(r"(?<=[a-z])(?=[A-Z0-9])", " ", cls.__name__).upper()
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Message(Named):
+    """A message is declared once, as fields in sending order, and that serves both directions."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        dataclass(frozen=True, kw_only=True)(cls)
+
+    def describe(self) -> dict[str, Any]:
+        """The fields that are present, as JSON values."""
+        values = ((f.name, getattr(self, f.name)) for f in fields(self))  # type: ignore[arg-type]
+        return {name: plain(v) for name, v in values if v is not None and v is not False}
+
+
+def plain(value: object) -> Any:
+    """A field's value as logs, scenarios and the API show it."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, Enum):
+        return (value.name or "none").lower()
+    if isinstance(value, bytes):
+        return value.hex()
+    if type(value) is tuple or isinstance(value, list):
+        return [plain(item) for item in value]
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    return str(value)

@@ -1,0 +1,72 @@
+"""The BSSAP header (TS 48.006 §9.3), which tells BSSMAP from a mobile's own messages (DTAP).
+
+Messages are immutable and the traffic of a call repeats itself, so results are cached.
+"""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+from msc.codec import bssmap, gcc, layer3, mm, rr
+from msc.codec.base import DecodeError, Message, Reader, prefixed
+from msc.codec.bssmap import PUBLISHED, Bssmap, Coding
+from msc.codec.bssmap_ie import Cause
+from msc.codec.identity import CALL_PRIORITIES
+from msc.codec.layer3 import Layer3
+
+BSSMAP, DTAP = b"\x00", b"\x01"
+UNREADABLE = "UNREADABLE"
+_CACHED = 4096
+
+MESSAGES: dict[str, type[Message]] = {
+    kind.NAME: kind
+    for family in (Bssmap, gcc.GroupControl, mm.Mobility, rr.RadioResource)
+    for kind in family.__subclasses__()
+}
+"""Every message of the A interface, by the standard's name."""
+
+
+def standard_name(text: str) -> str:
+    """A message's name as the standard spells it, from any letter case, `_` or `-`."""
+    return re.sub(r"[\s_-]+", " ", text).strip().upper()
+
+
+@lru_cache(_CACHED)
+def encode(message: Message, coding: Coding = PUBLISHED) -> bytes:
+    if isinstance(message, Bssmap):
+        return BSSMAP + prefixed(bssmap.encode(message, coding))
+    assert isinstance(message, Layer3)
+    return DTAP + b"\x00" + prefixed(layer3.encode(message))
+
+
+@lru_cache(_CACHED)
+def decode(data: bytes, coding: Coding = PUBLISHED) -> Message:
+    if data[:1] not in (BSSMAP, DTAP):
+        raise DecodeError(f"unknown BSSAP discriminator {data[:1].hex()}", Cause.PROTOCOL_ERROR)
+    reader = Reader(data, 1 + data[0])
+    body = reader.prefixed("BSSAP message")
+    if reader:
+        raise DecodeError("octets follow the length that the BSSAP header gives")
+    return bssmap.decode(body, coding) if data[:1] == BSSMAP else layer3.decode(body)
+
+
+decode_layer3 = lru_cache(_CACHED)(layer3.decode)
+"""Reads the Layer 3 Information element of a BSSMAP message."""
+
+
+def describe(data: bytes, coding: Coding = PUBLISHED) -> tuple[str, dict[str, Any]]:
+    """A message's name and fields for people, with those of a mobile's message inside it."""
+    try:
+        message = decode(data, coding)
+    except DecodeError as error:
+        return UNREADABLE, {"fault": str(error)}
+    fields = message.describe()
+    if reference := getattr(message, "reference", None) or getattr(message, "group", None):
+        if reference.call_priority:
+            fields["call_priority"] = CALL_PRIORITIES[reference.call_priority - 1]
+        if reference.broadcast:
+            fields["broadcast"] = True
+    if carried := getattr(message, "layer3", None):
+        fields["layer3"], inner = describe(DTAP + b"\x00" + prefixed(carried))
+        fields = fields | inner | fields
+    return message.NAME, fields

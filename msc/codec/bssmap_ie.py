@@ -1,0 +1,136 @@
+"""BSSMAP information elements (TS 48.008 §3.2.2)."""
+
+from enum import IntEnum, IntFlag
+from ipaddress import ip_address
+from typing import NamedTuple
+
+from msc.codec.base import OCTETS, DecodeError, Value, number, talker_priority
+from msc.codec.identity import CELL, CELLS, DESCRIPTIVE_REFERENCE, IDENTITY, Cell
+
+FULL_RATE_SPEECH = bytes.fromhex("010801")
+GSM_FR = b"\x80"
+
+
+class Cause(IntEnum):
+    RADIO_MESSAGE_FAILURE = 0x00
+    RADIO_FAILURE = 0x01
+    O_AND_M_INTERVENTION = 0x07
+    CALL_CONTROL = 0x09
+    NOT_AUTHORISED = 0x14
+    EQUIPMENT_FAILURE = 0x20
+    NO_RADIO_RESOURCE = 0x21
+    INVALID_CELL = 0x27
+    PRE_EMPTION = 0x29
+    INVALID_CONTENTS = 0x51
+    ELEMENT_MISSING = 0x52
+    INCORRECT_VALUE = 0x53
+    UNKNOWN_MESSAGE = 0x54
+    PROTOCOL_ERROR = 0x60
+    CALL_NON_EXISTENT = 0x61
+
+
+class Features(IntFlag):
+    TALKER_PRIORITY = 0x01
+    CIRCUIT_SHARING = 0x02
+    LINK_SHARING = 0x04
+    REESTABLISHMENT = 0x08
+    TALKER_CHANNEL = 0x10
+
+
+class RtpAddress(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Segment(NamedTuple):
+    """Part `number` of `total`, counted from 1, of a list of cells."""
+
+    total: int
+    number: int
+    cells: tuple[Cell, ...]
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.total}:{','.join(map(str, self.cells))}"
+
+
+def _decode_address(value: bytes) -> RtpAddress:
+    if len(value) not in (6, 18):
+        raise DecodeError(f"AoIP address with {len(value)} octets")
+    return RtpAddress(str(ip_address(value[:-2])), int.from_bytes(value[-2:]))
+
+
+_FLAG = Value(lambda _: True, lambda _: b"")
+_CAUSE = Value(
+    lambda v: int.from_bytes(v[:2] if v[0] & 0x80 else v[:1]),
+    lambda cause: cause.to_bytes(1 + (cause > 0xFF)),
+    1,
+)
+_ADDRESS = Value(_decode_address, lambda a: ip_address(a.host).packed + a.port.to_bytes(2))
+_SEGMENT = Value(
+    lambda v: Segment(v[0] >> 4, v[0] & 15, CELLS.decode(v[1:])),
+    lambda s: bytes([s.total << 4 | s.number]) + CELLS.encode(s.cells),
+    2,
+)
+
+ELEMENTS: dict[str, tuple[int, Value]] = {
+    "circuit": (0x01, number(2)),
+    "cause": (0x04, _CAUSE),
+    "cell": (0x05, CELL),
+    "resource_priority": (0x06, number(1)),
+    "imsi": (0x08, IDENTITY),
+    "channel_type": (0x0B, OCTETS),
+    "rr_cause": (0x15, number(1)),
+    "layer3": (0x17, OCTETS),
+    "diagnostics": (0x1F, OCTETS),
+    "chosen_channel": (0x21, number(1)),
+    "identity": (0x29, IDENTITY),
+    "encryption": (0x2C, number(1)),
+    "requirement": (0x33, number(1)),
+    "talker_flag": (0x35, _FLAG),
+    "reference": (0x37, DESCRIPTIVE_REFERENCE),
+    "features": (0x69, Value(lambda v: Features(v[0] & 0x1F), lambda f: bytes([f]), 1)),
+    "priority": (0x6A, talker_priority(3)),
+    "rejected_priority": (0x6A, talker_priority(3)),
+    "emergency_set": (0x6B, _FLAG),
+    "talker_identity": (0x6C, OCTETS),
+    "segment": (0x6D, _SEGMENT),
+    "cell_status": (0x70, number(1, 7)),
+    "established": (0x71, CELLS),
+    "to_be_established": (0x72, CELLS),
+    "released": (0x73, CELLS),
+    "not_established": (0x74, CELLS),
+    "rtp": (0x7C, _ADDRESS),
+    "codecs": (0x7D, OCTETS),
+    "codec": (0x7E, OCTETS),
+    "call_id": (
+        0x7F,
+        Value(lambda v: int.from_bytes(v, "little"), lambda n: n.to_bytes(4, "little")),
+    ),
+}
+"""A message's field name picks its element: the IEI and the coding of the value."""
+
+FIXED_SIZES = {
+    iei: size
+    for size, ieis in {
+        0: "1b 35 36 6b 85 8c 8e 8f 90 92 97 f0",
+        1: "0c 0d 0e 14 15 18 19 1c 1d 21 23 24 25 2b 2c 2d 2f 31 32 33 38 39 3f 40 67 6a 81 86"
+        " 87 88 8a 8b 8d f1",
+        2: "01 27",
+        3: "94 95 98 99 9a",
+        4: "22 7f",
+        5: "96",
+        16: "83",
+        20: "03",
+    }.items()
+    for iei in bytes.fromhex(ieis)
+}
+"""Elements without a length octet. All others, the unknown ones too, are taken as TLV."""
+
+APDU = 0x49
+"""The one element with a length of two octets."""
+
+DRAFT_IEIS = {0x6A: 0x68, 0x6B: 0x69}
+"""Where the draft puts Talker Priority and Emergency Set Indication."""

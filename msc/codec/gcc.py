@@ -1,0 +1,155 @@
+"""Group call control (TS 44.068 §8, §9). Broadcast call control differs only in its first octet."""
+
+from enum import IntEnum, IntFlag
+from typing import Annotated
+
+from msc.codec.base import OCTETS, Priority, Value, number, talker_priority
+from msc.codec.identity import IDENTITY, TMSI, CallReference, Identity, Tmsi
+from msc.codec.layer3 import BCC, CLASSMARK, GCC, NIBBLE, NO_KEY, Element, Layer3
+
+TI_FLAG = 8
+
+
+class Cause(IntEnum):
+    NORMAL_CLEARING = 16
+    NETWORK_FAILURE = 17
+    BUSY = 20
+    NOT_ORIGINATOR = 23
+    RESPONSE_TO_GET_STATUS = 30
+    NOT_SUBSCRIBED = 33
+    CALL_NOT_IDENTIFIED = 38
+    INVALID_TRANSACTION = 81
+    INVALID_MANDATORY_INFORMATION = 96
+    UNKNOWN_MESSAGE = 97
+    WRONG_STATE = 98
+
+
+class State(IntEnum):
+    """The mobile's states (§9.4.2)."""
+
+    U0 = 0
+    U1 = 1
+    U2SL = 2
+    U3 = 3
+    U4 = 4
+    U5 = 5
+    U0P = 6
+    U2WR = 7
+    U2R = 8
+    U2WS = 9
+    U2SR = 10
+    U2NC = 11
+
+
+class Attributes(IntFlag):
+    """State attributes (§9.4.7)."""
+
+    ORIGINATOR = 1
+    COMM = 2
+    UPLINK = 4
+    DOWNLINK = 8
+
+
+def _decode_reference(value: bytes) -> CallReference:
+    bits = int.from_bytes(value)
+    return CallReference(bits >> 5, bits >> 1 & 7 if bits & 0x10 else 0)
+
+
+def _encode_reference(ref: CallReference) -> bytes:
+    return (ref.number << 5 | (0x10 | ref.call_priority << 1 if ref.call_priority else 0)).to_bytes(
+        4
+    )
+
+
+_PRIORITY = talker_priority(7)
+_ATTRIBUTES = Value(lambda v: Attributes(v[0]), lambda a: bytes([a]))
+_STATE = Value(lambda v: State(v[0]) if v[0] < 12 else None, lambda s: bytes([s]))
+_Reference = Annotated[CallReference, Element("V", Value(_decode_reference, _encode_reference, 4))]
+# A single cause has bit 8 set. osmo-msc leaves it clear, so both are read.
+_Cause = Annotated[int, Element("LV", Value(lambda v: v[0] & 0x7F, lambda c: bytes([c | 0x80]), 1))]
+
+
+class GroupControl(Layer3):
+    PROTOCOL = GCC
+    ti: int = 0
+    """The transaction identifier with its flag. An answer carries `ti ^ TI_FLAG`."""
+    broadcast: bool = False
+
+    def first_octet(self) -> int:
+        return self.ti << 4 | (BCC if self.broadcast else GCC)
+
+
+class ImmediateSetup(GroupControl, code=0x31):
+    priority: Annotated[Priority, Element("half", _PRIORITY)] = Priority.NORMAL
+    key_sequence: Annotated[int, NIBBLE] = NO_KEY
+    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
+    identity: Annotated[Identity, Element("LV", IDENTITY)]
+    group: _Reference
+
+
+class ImmediateSetup2(GroupControl, code=0x3B):
+    priority: Annotated[Priority, Element("half", _PRIORITY)] = Priority.NORMAL
+    key_sequence: Annotated[int, NIBBLE] = NO_KEY
+    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
+    identity: Annotated[Tmsi, Element("V", TMSI)]
+    group: _Reference
+    compressed_otdi: Annotated[int, Element("V", number(5))] = 0
+
+
+class Setup(GroupControl, code=0x32):
+    group: _Reference
+    otdi: Annotated[bytes | None, Element("TLV", OCTETS, 0x7E)] = None
+    priority: Annotated[Priority | None, Element("TV1", _PRIORITY, 0xC0)] = None
+
+
+class Connect(GroupControl, code=0x33):
+    reference: _Reference
+    originator: Annotated[
+        bool, Element("half", Value(lambda v: bool(v[0] & 1), lambda flag: bytes([flag])))
+    ]
+    priority: Annotated[Priority, Element("half", _PRIORITY)] = Priority.NORMAL
+    sms_indications: Annotated[int | None, Element("TV1", number(1), 0xD0)] = None
+
+
+class Termination(GroupControl, code=0x34):
+    cause: _Cause
+
+
+class TerminationRequest(GroupControl, code=0x35):
+    reference: _Reference
+    priority: Annotated[Priority | None, Element("TV1", _PRIORITY, 0xC0)] = None
+    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
+    """Our coding for the draft's termination without the uplink (rule T5)."""
+
+
+class TerminationReject(GroupControl, code=0x36):
+    cause: _Cause
+
+
+class Status(GroupControl, code=0x38):
+    cause: _Cause
+    state: Annotated[State | None, Element("TV1", _STATE, 0xA0)] = None
+    attributes: Annotated[Attributes | None, Element("TV1", _ATTRIBUTES, 0xB0)] = None
+
+
+class GetStatus(GroupControl, code=0x39):
+    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
+
+
+class SetParameter(GroupControl, code=0x3A):
+    attributes: Annotated[Attributes, Element("half", _ATTRIBUTES)]
+
+
+AnySetup = ImmediateSetup | ImmediateSetup2 | Setup
+IA5 = b"\x04"
+"""The user-user protocol discriminator for text (TS 24.008 §10.5.4.25)."""
+
+
+def dispatcher_information(setup: AnySetup) -> str | None:
+    """The originator-to-dispatcher information as text, or in hex if it is no text (§9.4.8)."""
+    if isinstance(setup, ImmediateSetup2):
+        return f"{setup.compressed_otdi:012d}"
+    if isinstance(setup, Setup) and setup.otdi:
+        is_text = setup.otdi.startswith(IA5) and setup.otdi.isascii()
+        return setup.otdi[1:].decode() if is_text else setup.otdi.hex()
+    return None

@@ -1,0 +1,141 @@
+"""Names of mobiles, cells and calls (TS 24.008 §10.5.1, TS 48.008 §3.2.2.17)."""
+
+from typing import NamedTuple
+
+from msc.codec.base import DecodeError, Value
+
+CALL_PRIORITIES = ("4", "3", "2", "1", "0", "B", "A")
+"""The eMLPP levels, lowest first. Their codes on the wire are 1 to 7."""
+
+
+class Tmsi(int):
+    def __str__(self) -> str:
+        return f"TMSI {self:08x}"
+
+
+class Imei(str):
+    pass
+
+
+Identity = str | Tmsi
+"""An IMSI is a plain string of digits. The empty string is "no identity"."""
+
+
+def encode_tbcd(digits: str) -> bytes:
+    return bytes.fromhex((digits + "f" * (len(digits) % 2))[::-1])[::-1]
+
+
+def decode_tbcd(octets: bytes) -> str:
+    digits = octets[::-1].hex()[::-1].rstrip("f")
+    if not digits.isdigit():
+        raise DecodeError(f"{octets.hex() or 'nothing'} is not a string of digits")
+    return digits
+
+
+def _decode_identity(value: bytes) -> Identity:
+    kind = value[0] & 7
+    if kind == 0:
+        return ""
+    if kind == 4 and len(value) == 5:
+        return Tmsi.from_bytes(value[1:])
+    if kind > 3 or len(value) > 9:
+        raise DecodeError(f"mobile identity of type {kind} with {len(value)} octets")
+    digits = decode_tbcd(bytes([value[0] & 0xF0]) + value[1:])[1:]
+    return digits if kind == 1 else Imei(digits)
+
+
+def _encode_identity(identity: Identity) -> bytes:
+    if isinstance(identity, int):
+        return b"\xf4" + identity.to_bytes(4)
+    kind = 2 if isinstance(identity, Imei) else 1 if identity else 0
+    return encode_tbcd(f"{len(identity) % 2 << 3 | kind:x}{identity}")
+
+
+def _decode_plmn(value: bytes) -> str:
+    nibbles = value[2::-1].hex()[::-1]
+    return f"{nibbles[:3]}-{nibbles[4:]}{nibbles[3].strip('f')}"
+
+
+def _encode_plmn(plmn: str) -> bytes:
+    mcc, mnc = plmn.split("-")
+    return encode_tbcd(mcc + (mnc[2:] or "f") + mnc[:2])
+
+
+class Cell(NamedTuple):
+    """A cell, with as much of its name as the sender gave. `Cell()` is "no cell"."""
+
+    lac: int | None = None
+    ci: int | None = None
+    plmn: str | None = None
+
+    def __str__(self) -> str:
+        return "-".join(str(part) for part in self[:2] if part is not None) or "no cell"
+
+
+_CELL_SIZES = {0: 7, 1: 4, 2: 2, 3: 0, 4: 5, 5: 2, 6: 0}
+
+
+def _cell(form: int, v: bytes) -> Cell:
+    plmn = _decode_plmn(v) if form in (0, 4) else None
+    v = v[3:] if plmn else v
+    lac = int.from_bytes(v[:2]) if form in (0, 1, 4, 5) else None
+    return Cell(lac, int.from_bytes(v[-2:]) if form < 3 else None, plmn)
+
+
+def _decode_cells(value: bytes) -> tuple[Cell, ...]:
+    form, body = value[0] & 15, value[1:]
+    size = _CELL_SIZES.get(form)
+    if size is None:
+        raise DecodeError(f"cell identifier of unknown form {form}")
+    if size == 0:
+        return ()
+    if len(body) % size:
+        raise DecodeError(f"cell identifier of form {form} with {len(body)} octets")
+    return tuple(_cell(form, body[at : at + size]) for at in range(0, len(body), size))
+
+
+def _cell_octets(cell: Cell) -> bytes:
+    numbers = b"".join(part.to_bytes(2) for part in cell[:2] if part is not None)
+    return (_encode_plmn(cell.plmn) if cell.plmn else b"") + numbers
+
+
+def _encode_cells(cells: tuple[Cell, ...]) -> bytes:
+    lac, ci, plmn = cells[0] if cells else Cell()
+    if ci is None:
+        form = 3 if lac is None else 4 if plmn else 5
+    else:
+        form = 2 if lac is None else 0 if plmn else 1
+    return bytes([form]) + b"".join(map(_cell_octets, cells))
+
+
+IDENTITY = Value(_decode_identity, _encode_identity, 1)
+TMSI = Value(Tmsi.from_bytes, lambda tmsi: tmsi.to_bytes(4), 4)
+CELLS = Value(_decode_cells, _encode_cells, 1)
+CELL = Value(lambda v: (_decode_cells(v) or (Cell(),))[0], lambda c: _encode_cells((c,)), 1)
+LOCATION_AREA = Value(lambda v: _cell(4, v), _cell_octets, 5)
+
+
+class CallReference(NamedTuple):
+    """A group call reference, or in a set-up message the group ID."""
+
+    number: int
+    call_priority: int = 0
+    """0 for none, else 1 + the position in CALL_PRIORITIES."""
+    broadcast: bool = False
+    """The service flag of BSSMAP and RR. GCC has none: its protocol discriminator tells."""
+
+    def __str__(self) -> str:
+        return str(self.number)
+
+
+def _decode_flagged(value: bytes) -> CallReference:
+    bits = int.from_bytes(value[:4])
+    return CallReference(bits >> 5, bits & 7, not bits & 0x10)
+
+
+def _encode_flagged(ref: CallReference) -> bytes:
+    return (ref.number << 5 | (not ref.broadcast) << 4 | ref.call_priority).to_bytes(4)
+
+
+REDUCED_REFERENCE = Value(_decode_flagged, _encode_flagged, 4)
+DESCRIPTIVE_REFERENCE = Value(_decode_flagged, lambda ref: _encode_flagged(ref) + b"\0", 5)

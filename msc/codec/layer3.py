@@ -1,0 +1,113 @@
+"""The formats of radio layer 3 messages (TS 24.007 §11), which GCC, MM and RR are declared in."""
+
+from typing import Any, ClassVar, Literal, NamedTuple, get_type_hints
+
+from msc.codec.base import OCTETS, DecodeError, Message, Reader, Value, number, prefixed
+
+GCC, BCC, MM, RR = 0, 1, 5, 6
+UNKNOWN_MESSAGE, INVALID_MANDATORY_INFORMATION = 97, 96
+CLASSMARK = bytes.fromhex("3319a2")
+NO_KEY = 7
+
+
+class Element(NamedTuple):
+    """A field's place in a message. Those with an IEI are optional."""
+
+    format: Literal["V", "LV", "half", "TV1", "TV", "TLV"]
+    value: Value = OCTETS
+    iei: int | None = None
+
+
+NIBBLE = Element("half", number(1))
+OCTET = Element("V", number(1))
+
+_TYPES: dict[tuple[int, int], type["Layer3"]] = {}
+
+
+class Layer3(Message):
+    PROTOCOL: ClassVar[int]
+    TYPE: ClassVar[int]
+    ELEMENTS: ClassVar[dict[str, Element]]
+
+    def __init_subclass__(cls, code: int | None = None) -> None:
+        super().__init_subclass__()
+        hints = get_type_hints(cls, include_extras=True).items()
+        cls.ELEMENTS = {n: h.__metadata__[0] for n, h in hints if hasattr(h, "__metadata__")}
+        if code is not None:
+            cls.TYPE = code
+            _TYPES[cls.PROTOCOL, code] = cls
+
+    def first_octet(self) -> int:
+        return self.PROTOCOL
+
+
+def encode(message: Layer3) -> bytes:
+    out = bytearray([message.first_octet(), message.TYPE])
+    high_half = False
+    for name, (form, coding, iei) in message.ELEMENTS.items():
+        if (field := getattr(message, name)) is None:
+            continue
+        value = coding.encode(field)
+        if form == "half" and high_half:
+            out[-1] |= value[0] << 4
+        elif form == "TV1":
+            out.append((iei or 0) | value[0])
+        else:
+            out += b"" if iei is None else bytes([iei])
+            out += prefixed(value) if form.endswith("LV") else value
+        high_half = form == "half" and not high_half
+    return bytes(out)
+
+
+def decode(data: bytes) -> Layer3:
+    reader = Reader(data)
+    first, code = reader.take(2, "layer 3 header")
+    protocol = first & 15
+    code &= 0xFF if protocol == RR else 0x3F  # The top bits hold a mobile's sequence number.
+    kind = _TYPES.get((GCC if protocol == BCC else protocol, code))
+    if kind is None:
+        raise DecodeError(f"unknown message {code:#04x} of protocol {protocol}", UNKNOWN_MESSAGE)
+    values: dict[str, Any] = {}
+    if kind.PROTOCOL == GCC:
+        values = {"ti": first >> 4, "broadcast": protocol == BCC}
+    try:
+        values |= _mandatory(kind, reader)
+    except DecodeError as error:
+        raise DecodeError(f"{kind.NAME}: {error}", INVALID_MANDATORY_INFORMATION) from None
+    return kind(**values, **_optional(kind, reader))
+
+
+def _mandatory(kind: type[Layer3], reader: Reader) -> dict[str, Any]:
+    values = {}
+    halves: list[int] = []
+    for name, (form, coding, iei) in kind.ELEMENTS.items():
+        if iei is not None:
+            break
+        if form == "half":
+            halves = halves or list(divmod(reader.octet(name), 16))
+            octets = bytes([halves.pop()])
+        else:
+            octets = reader.prefixed(name) if form == "LV" else reader.take(coding.minimum, name)
+        values[name] = coding.read(octets, name)
+    return values
+
+
+def _optional(kind: type[Layer3], reader: Reader) -> dict[str, Any]:
+    """Unknown and damaged elements count as absent; of repeats the first counts (TS 44.068 §7)."""
+    values: dict[str, Any] = {}
+    known = {e.iei: (name, e) for name, e in kind.ELEMENTS.items() if e.iei is not None}
+    while reader:
+        iei = reader.octet("IEI")
+        name, element = known.get(iei & 0xF0 if iei & 0x80 else iei, ("", None))
+        try:
+            if iei & 0x80:
+                octets = bytes([iei & 15])
+            elif element and element.format == "TV":
+                octets = reader.take(element.value.minimum, name)
+            else:
+                octets = reader.prefixed(name)
+            if element:
+                values.setdefault(name, element.value.read(octets, name))
+        except DecodeError:
+            continue
+    return values

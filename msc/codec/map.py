@@ -1,0 +1,135 @@
+"""The MAP operations between an anchor and a relay MSC (TS 29.002 §10.4 to §10.7)."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, ClassVar
+
+from msc.codec import ber, bssap, tcap
+from msc.codec.base import DecodeError, Message, Priority, talker_priority
+from msc.codec.bssmap_ie import FULL_RATE_SPEECH
+from msc.codec.identity import decode_tbcd, encode_tbcd
+from msc.codec.tcap import Component
+
+GROUP_CALL_CONTROL = "0.4.0.0.1.0.31.3"
+VGCS, VBS = b"\x91", b"\x92"
+_TYPES: dict[tuple[str, int | None], type["Operation"]] = {}
+
+
+class Operation(Message):
+    CODE: ClassVar[int]
+    IS_RESULT: ClassVar[bool]
+
+    def __init_subclass__(cls, code: int, result: bool = False) -> None:
+        super().__init_subclass__()
+        cls.CODE, cls.IS_RESULT = code, result
+        _TYPES["result" if result else "invoke", code] = cls
+
+
+class PrepareGroupCall(Operation, code=39):
+    teleservice: bytes
+    reference: int
+    codec: bytes = b"\x0b\x03" + FULL_RATE_SPEECH
+    ciphering: bytes = b"\x01"
+    call_priority: int | None = None
+    """In our code (see CallReference), not MAP's."""
+    uplink_free: bool = False
+
+
+class PrepareGroupCallResult(Operation, code=39, result=True):
+    number: bytes
+
+
+class SendGroupCallEndSignal(Operation, code=40):
+    imsi: str | None = None
+    priority: Priority | None = None
+
+
+class SendGroupCallEndSignalResult(Operation, code=40, result=True):
+    pass
+
+
+class ProcessGroupCallSignalling(Operation, code=41):
+    uplink_request: bool = False
+    uplink_release_indication: bool = False
+    release_group_call: bool = False
+    priority: Priority | None = None
+    emergency_reset: bool = False
+    apdu: Message | None = None
+
+
+class ForwardGroupCallSignalling(Operation, code=42):
+    imsi: str | None = None
+    uplink_request_ack: bool = False
+    uplink_release_indication: bool = False
+    uplink_reject_command: bool = False
+    uplink_seized_command: bool = False
+    uplink_release_command: bool = False
+    priority: Priority | None = None
+    emergency_reset: bool = False
+    apdu: Message | None = None
+
+
+MESSAGES = {kind.NAME: kind for kind in _TYPES.values()}
+
+_EMLPP = (4, 3, 2, 1, 0, 5, 6)
+"""MAP's numbers for the levels 4, 3, 2, 1, 0, B and A."""
+_SAME = (lambda value: value, lambda value: True if value is None else value)
+_VALUES: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "imsi": (encode_tbcd, decode_tbcd),
+    "reference": (lambda n: encode_tbcd(str(n)), lambda v: int(decode_tbcd(v[:8]))),
+    "priority": (int, lambda n: talker_priority(3).decode(bytes([n]))),
+    "call_priority": (lambda c: _EMLPP[c - 1], lambda n: _EMLPP.index(n) + 1 if 0 <= n < 7 else 7),
+    "apdu": (
+        lambda message: {"protocol": 1, "octets": bssap.encode(message)},
+        lambda apdu: bssap.decode(bytes(apdu["octets"])),
+    ),
+}
+
+
+def encode(operation: Operation, invoke_id: int) -> Component:
+    value = {
+        name.replace("_", "-"): None if field is True else _VALUES.get(name, _SAME)[0](field)
+        for name, field in vars(operation).items()
+        if field is not None and field is not False
+    }
+    body = ber.encode(type(operation).__name__, value)
+    return Component("result" if operation.IS_RESULT else "invoke", invoke_id, operation.CODE, body)
+
+
+def decode(component: Component) -> Operation:
+    """The error's code is the problem for a TCAP reject."""
+    if component.kind == "result" and component.body is None:
+        return SendGroupCallEndSignalResult()  # The only result that may be left out.
+    kind = _TYPES.get((component.kind, component.code))
+    if kind is None:
+        raise DecodeError(f"unknown MAP {component.kind} {component.code}", tcap.UNKNOWN_OPERATION)
+    try:
+        value = ber.decode(kind.__name__, component.body or b"\x30\x00")
+        present = {f.name: f.name.replace("_", "-") for f in fields(kind)}
+        return kind(
+            **{
+                n: _VALUES.get(n, _SAME)[1](value[key])
+                for n, key in present.items()
+                if key in value
+            }
+        )
+    except DecodeError as error:
+        raise DecodeError(str(error), tcap.MISTYPED_ARGUMENT) from None
+
+
+def describe(data: bytes) -> tuple[str, dict[str, Any]]:
+    """A TCAP package's name and fields for people: those of its first component, if it has one."""
+    try:
+        package = tcap.decode(data)
+        if not package.components:
+            return f"TC-{package.kind.upper()}", {}
+        first = package.components[0]
+        if first.kind in ("reject", "error"):
+            return f"TC-{first.kind.upper()}", {"code": first.code}
+        operation = decode(first)
+    except DecodeError as error:
+        return bssap.UNREADABLE, {"fault": str(error)}
+    described = operation.describe()
+    if apdu := getattr(operation, "apdu", None):
+        described["apdu"] = apdu.NAME
+    return operation.NAME, described

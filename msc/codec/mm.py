@@ -1,0 +1,88 @@
+"""The mobility management messages that a group call needs (TS 24.008 §9.2)."""
+
+from enum import IntEnum
+from typing import Annotated
+
+from msc.codec.identity import IDENTITY, LOCATION_AREA, Cell, Identity
+from msc.codec.layer3 import CLASSMARK, MM, NIBBLE, NO_KEY, OCTET, Element, Layer3
+
+VGCS_SERVICE, VBS_SERVICE = 9, 10
+IMSI_TYPE = 1
+
+
+class Cause(IntEnum):
+    IMSI_UNKNOWN_IN_HLR = 2
+    IMSI_UNKNOWN_IN_VLR = 4
+    SERVICE_NOT_SUPPORTED = 32
+    CALL_NOT_IDENTIFIED = 38
+
+
+_Identity = Annotated[Identity, Element("LV", IDENTITY)]
+_Area = Annotated[Cell, Element("V", LOCATION_AREA)]
+
+
+class Mobility(Layer3):
+    PROTOCOL = MM
+
+
+class ImsiDetachIndication(Mobility, code=0x01):
+    classmark: Annotated[int, OCTET] = CLASSMARK[0]
+    identity: _Identity
+
+
+class LocationUpdatingAccept(Mobility, code=0x02):
+    area: _Area
+    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
+
+
+class LocationUpdatingReject(Mobility, code=0x04):
+    cause: Annotated[int, OCTET]
+
+
+class LocationUpdatingRequest(Mobility, code=0x08):
+    update_type: Annotated[int, NIBBLE] = 2
+    key_sequence: Annotated[int, NIBBLE] = NO_KEY
+    area: _Area
+    classmark: Annotated[int, OCTET] = CLASSMARK[0]
+    identity: _Identity
+
+
+class IdentityRequest(Mobility, code=0x18):
+    identity_type: Annotated[int, OCTET] = IMSI_TYPE
+
+
+class IdentityResponse(Mobility, code=0x19):
+    identity: _Identity
+
+
+class TmsiReallocationComplete(Mobility, code=0x1B):
+    pass
+
+
+class CmServiceAccept(Mobility, code=0x21):
+    pass
+
+
+class CmServiceReject(Mobility, code=0x22):
+    cause: Annotated[int, OCTET]
+
+
+class CmServiceAbort(Mobility, code=0x23):
+    pass
+
+
+class CmServiceRequest(Mobility, code=0x24):
+    service: Annotated[int, NIBBLE]
+    key_sequence: Annotated[int, NIBBLE] = NO_KEY
+    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
+    identity: _Identity
+
+
+class CmReestablishmentRequest(Mobility, code=0x28):
+    key_sequence: Annotated[int, OCTET] = NO_KEY
+    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
+    identity: _Identity
+
+
+class MmStatus(Mobility, code=0x31):
+    cause: Annotated[int, OCTET]

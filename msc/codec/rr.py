@@ -1,0 +1,31 @@
+"""The radio resource messages that reach an MSC in a group call (TS 44.018 §9.1)."""
+
+from typing import Annotated
+
+from msc.codec.base import Priority, number
+from msc.codec.identity import IDENTITY, REDUCED_REFERENCE, CallReference, Identity
+from msc.codec.layer3 import CLASSMARK, OCTET, RR, Element, Layer3
+
+ESTABLISHMENT_CAUSES = {Priority.PRIVILEGED: 0xA0, Priority.EMERGENCY: 0xE0, None: 0x00}
+"""Bits 8-6 of a PRIORITY UPLINK REQUEST's first octet. None asks for an emergency reset."""
+
+
+class RadioResource(Layer3):
+    PROTOCOL = RR
+
+
+class UplinkRelease(RadioResource, code=0x0E):
+    cause: Annotated[int, OCTET] = 0
+
+
+class TalkerIndication(RadioResource, code=0x11):
+    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
+    identity: Annotated[Identity, Element("LV", IDENTITY)]
+    key_sequence: Annotated[int | None, Element("TV1", number(1), 0xB0)] = None
+
+
+class PriorityUplinkRequest(RadioResource, code=0x66):
+    establishment: Annotated[int, OCTET]
+    token: Annotated[int, Element("V", number(4))] = 0
+    reference: Annotated[CallReference, Element("V", REDUCED_REFERENCE)]
+    identity: Annotated[Identity, Element("LV", IDENTITY)]

@@ -1,0 +1,37 @@
+"""RTP (RFC 3550 §5.1) with GSM full rate frames (RFC 3551 §4.5.8)."""
+
+from struct import Struct
+from typing import NamedTuple
+
+from msc.codec.base import DecodeError, Reader
+
+GSM = 3
+FRAME_SIZE, FRAME_SAMPLES, FRAME_SECONDS = 33, 160, 0.02
+_HEADER = Struct(">BBHII")
+
+
+class Packet(NamedTuple):
+    sequence: int
+    timestamp: int
+    ssrc: int
+    frame: bytes
+    marker: bool = False
+
+
+def encode(p: Packet) -> bytes:
+    second = p.marker << 7 | GSM
+    return _HEADER.pack(0x80, second, p.sequence % 2**16, p.timestamp % 2**32, p.ssrc) + p.frame
+
+
+def decode(data: bytes) -> Packet:
+    reader = Reader(data)
+    first, second, sequence, timestamp, ssrc = _HEADER.unpack(reader.take(12, "RTP header"))
+    if first >> 6 != 2 or second & 0x7F != GSM:
+        raise DecodeError("not RTP version 2 with payload type 3")
+    reader.take(4 * (first & 15), "RTP source list")
+    if first & 0x10:
+        reader.take(4 * int.from_bytes(reader.take(4, "RTP extension")[2:]), "RTP extension")
+    frame = data[reader.position : len(data) - (data[-1] if first & 0x20 else 0)]
+    if len(frame) != FRAME_SIZE or frame[0] >> 4 != 0xD:
+        raise DecodeError("not one GSM full rate frame")
+    return Packet(sequence, timestamp, ssrc, frame, bool(second & 0x80))

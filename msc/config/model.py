@@ -1,0 +1,242 @@
+"""The keys of a configuration. docs/configuration.md describes each."""
+
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from msc.codec.bssmap import TYPES, Coding
+from msc.codec.identity import Cell
+from msc.config.values import (
+    ANY_CASE,
+    Address,
+    CallPriority,
+    CellName,
+    Dtmf,
+    Duration,
+    GroupId,
+    Imsi,
+    Name,
+    Plmn,
+    PointCode,
+    Seconds,
+    Whole,
+)
+
+Right = Annotated[Literal["privileged", "emergency", "reset"], ANY_CASE]
+Transport = Annotated[Literal["sctp", "tcp", "auto"], ANY_CASE]
+Octet = Annotated[Whole, Field(ge=0, le=255)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
+
+
+class Msc(Table):
+    name: Name = "msc"
+    point_code: PointCode
+    plmn: Plmn = "001-01"
+    talker_priority: bool = True
+    link_sharing: bool = True
+    priority_access_on_group_channel: bool = True
+    termination_priority_check: Annotated[Literal["standard", "always"], ANY_CASE] = "standard"
+    termination_without_uplink: bool = False
+    caller_channel: Annotated[Literal["group", "dedicated"], ANY_CASE] = "group"
+    join_running_call: bool = False
+    accept_unknown_imsi: bool = False
+    termination_dtmf: Dtmf = "*99"
+
+
+class Relay(Table):
+    name: Name
+    point_code: PointCode
+    control: Address | None = None
+    rtp_host: Name | None = None
+
+
+class Timeouts(Table):
+    setup: Seconds = 5
+    assignment: Seconds = 10
+    confirmation: Seconds = 3
+    mobile: Seconds = 12
+    clear: Seconds = 10
+    reset: Seconds = 5
+    retry: Seconds = 1
+    retry_max: Seconds = 30
+    reconnect: Seconds = 1
+    heartbeat: Seconds = 10
+    sccp_connect: Seconds = 60
+    sccp_release: Seconds = 10
+    sccp_send_inactivity: Seconds = 420
+    sccp_receive_inactivity: Seconds = 900
+
+
+class Voice(Table):
+    enabled: bool = True
+    host: Name = "127.0.0.1"
+
+
+class Link(Table):
+    protocol: Annotated[Literal["m3ua", "ipa"], ANY_CASE] = "m3ua"
+    transport: Transport | None = None
+    listen: Address | None = None
+    connect: Address | None = None
+    routing_context: Annotated[Whole, Field(ge=0, lt=2**32)] | None = None
+    network_indicator: Annotated[Whole, Field(ge=0, le=3)] = 0
+    msc: Name | None = None
+
+    @property
+    def carrier(self) -> str:
+        return "tcp" if self.protocol == "ipa" else self.transport or "sctp"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.listen is None) == (self.connect is None):
+            raise ValueError('give either listen = "host:port" or connect = "host:port"')
+        if self.protocol == "ipa" and self.transport == "sctp":
+            raise ValueError('protocol "ipa" runs over TCP only')
+        return self
+
+
+class Control(Table):
+    listen: Address
+    token: Annotated[str, Field(min_length=1, pattern="^[!-~]+$")] | None = None
+    hosts: tuple[Name, ...] = ()
+
+
+class Stub(Table):
+    talker_priority: bool = True
+    link_sharing: bool = True
+    connect: Address | None = None
+    control: Address | None = None
+    rtp_host: Name = "127.0.0.1"
+
+
+class Bss(Table):
+    name: Name
+    point_code: PointCode
+    cells: Annotated[tuple[CellName, ...], Field(min_length=1)]
+    coding: Annotated[Literal["published", "draft"], ANY_CASE] = "published"
+    emergency_reset_indication: Octet = 0x64
+    emergency_reset_command: Octet = 0x65
+    msc: Name | None = None
+    external: bool = False
+    rsl: Address | None = None
+    stub: Stub = Stub()
+
+    @property
+    def wire_coding(self) -> Coding:
+        codes = self.emergency_reset_indication, self.emergency_reset_command
+        return Coding(self.coding == "draft", *codes)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.emergency_reset_indication == self.emergency_reset_command:
+            raise ValueError("the two emergency reset messages need different type codes")
+        for code in self.wire_coding[1:]:
+            if code in TYPES:
+                raise ValueError(f"type code {code:#04x} already means {TYPES[code].NAME}")
+        if self.rsl and not self.external:
+            raise ValueError("rsl is for a real BSC: set external = true as well")
+        return self
+
+
+class Dispatcher(Table):
+    name: Name
+    rights: tuple[Annotated[Literal["start", "end"], ANY_CASE], ...] = ()
+
+
+class Group(Table):
+    """One row of the group call register."""
+
+    id: GroupId
+    area_id: GroupId | None = None
+    service: Annotated[Literal["vgcs", "vbs"], ANY_CASE] = "vgcs"
+    cells: Annotated[tuple[CellName, ...], Field(min_length=1)]
+    no_activity_timeout: Duration = 60
+    call_priority: CallPriority | None = None
+    mute_talker: bool = False
+    dispatchers: tuple[Dispatcher, ...] = ()
+    anchor: Name | None = None
+
+    @property
+    def reference(self) -> int:
+        """The digits of the area ID, then those of the group ID (TS 43.068 §9.1)."""
+        return int(f"{self.area_id or ''}{self.id}")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.reference > 99_999_999:
+            raise ValueError(
+                f"area_id and id make the call reference {self.reference}, which has over 8 digits"
+            )
+        return self
+
+
+class Membership(Table):
+    id: GroupId
+    rights: tuple[Right, ...] = ()
+
+
+class Subscriber(Table):
+    imsi: Imsi
+    name: Name | None = None
+    groups: tuple[Membership, ...] = ()
+    cell: CellName | None = None
+
+    @cached_property
+    def rights(self) -> dict[int, tuple[str, ...]]:
+        """By group ID, for each group that the subscriber is a member of."""
+        return {membership.id: membership.rights for membership in self.groups}
+
+    def __str__(self) -> str:
+        return self.name or self.imsi
+
+
+class Config(Table):
+    msc: Msc
+    relay: tuple[Relay, ...] = ()
+    link: Annotated[tuple[Link, ...], Field(min_length=1)]
+    control: Control | None = None
+    timers: Timeouts = Timeouts()
+    voice: Voice = Voice()
+    bss: tuple[Bss, ...] = ()
+    group: tuple[Group, ...] = ()
+    subscriber: tuple[Subscriber, ...] = ()
+
+    @cached_property
+    def mscs(self) -> dict[str, int]:
+        """The point code of every MSC, the main one first."""
+        return {self.msc.name: self.msc.point_code} | {r.name: r.point_code for r in self.relay}
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        """The name of every MSC and BSS, by point code."""
+        mscs = {point_code: name for name, point_code in self.mscs.items()}
+        return mscs | {bss.point_code: bss.name for bss in self.bss}
+
+    @cached_property
+    def bss_of_cell(self) -> dict[Cell, Bss]:
+        return {cell: bss for bss in self.bss for cell in bss.cells}
+
+    @cached_property
+    def subscriber_names(self) -> dict[str, str]:
+        """By IMSI."""
+        return {subscriber.imsi: str(subscriber) for subscriber in self.subscriber}
+
+    @cached_property
+    def camps(self) -> dict[str, Cell]:
+        """Each emulated mobile's cell, by IMSI. Those without one are dealt round the cells."""
+        cells = [cell for bss in self.bss if bss.rsl or not bss.external for cell in bss.cells]
+        return {
+            subscriber.imsi: subscriber.cell or cells[index % len(cells)]
+            for index, subscriber in enumerate(self.subscriber)
+            if subscriber.cell or cells
+        }
+
+    def msc_of(self, item: Link | Bss | Group) -> str:
+        """The MSC that owns a link, serves a BSS or anchors a group's calls."""
+        return (item.anchor if isinstance(item, Group) else item.msc) or self.msc.name
+
+    def links_of(self, msc: str) -> list[Link]:
+        return [link for link in self.link if self.msc_of(link) == msc]

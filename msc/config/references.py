@@ -1,0 +1,61 @@
+"""Faults that lie between the tables of a configuration: duplicates and dangling names."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
+
+from msc.codec.sccp import format_point_code
+from msc.config.model import Config
+
+
+def faults(config: Config) -> Iterator[str]:
+    nodes = [("msc", config.msc), *_rows(config.relay, "relay"), *_rows(config.bss, "bss")]
+    groups, subscribers = _rows(config.group, "group"), _rows(config.subscriber, "subscriber")
+    yield from _twice(
+        "name",
+        [(f"{at}.name", node.name) for at, node in nodes]
+        + [(f"{at}.name", s.name) for at, s in subscribers if s.name],
+    )
+    yield from _twice(
+        "point code", ((f"{at}.point_code", format_point_code(n.point_code)) for at, n in nodes)
+    )
+    yield from _twice(
+        "cell", ((f"{at}.cells", c) for at, bss in _rows(config.bss, "bss") for c in bss.cells)
+    )
+    yield from _twice("call reference", ((f"{at}.id", g.reference) for at, g in groups))
+    yield from _twice(
+        "group", ((f"{at}.cells", f"{g.id} in cell {c}") for at, g in groups for c in g.cells)
+    )
+    yield from _twice("IMSI", ((f"{at}.imsi", s.imsi) for at, s in subscribers))
+
+    for at, group in groups:
+        yield from _twice("name", ((f"{at}.dispatchers", d.name) for d in group.dispatchers))
+        for cell in group.cells:
+            if cell not in config.bss_of_cell:
+                yield f"{at}.cells: no [[bss]] has cell {cell}"
+    ids = {group.id for group in config.group}
+    for at, subscriber in subscribers:
+        yield from _twice("group", ((f"{at}.groups", m.id) for m in subscriber.groups))
+        for membership in subscriber.groups:
+            if membership.id not in ids:
+                yield f"{at}.groups: no [[group]] has id {membership.id}"
+        if subscriber.cell and subscriber.cell not in config.bss_of_cell:
+            yield f"{at}.cell: no [[bss]] has cell {subscriber.cell}"
+    for table, key in (("link", "msc"), ("bss", "msc"), ("group", "anchor")):
+        for at, row in _rows(getattr(config, table), table):
+            if config.msc_of(row) not in config.mscs:
+                yield f"{at}.{key}: {config.msc_of(row)!r} is none of {', '.join(config.mscs)}"
+    for name in config.mscs:
+        if not config.links_of(name):
+            yield f"link: no [[link]] has msc = {name!r}"
+
+
+def _rows(rows: Iterable[Any], table: str) -> list[tuple[str, Any]]:
+    return [(f"{table}[{number}]", row) for number, row in enumerate(rows, 1)]
+
+
+def _twice(what: str, uses: Iterable[tuple[str, Hashable]]) -> Iterator[str]:
+    first: dict[Hashable, str] = {}
+    for place, value in uses:
+        if value in first:
+            yield f"{place}: {what} {value} is already in {first[value]}"
+        first.setdefault(value, place)

@@ -1,0 +1,111 @@
+"""The kinds of value in a configuration, read in each of the ways that people write them."""
+
+import re
+from ipaddress import ip_address
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema
+
+from msc.codec.base import Priority
+from msc.codec.identity import CALL_PRIORITIES, Cell
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    @property
+    def reachable(self) -> "Endpoint":
+        """Where a client on this host finds a server that listens here."""
+        return Endpoint({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host), self.port)
+
+
+def _match(pattern: str, value: object, form: str) -> re.Match[str]:
+    if match := re.fullmatch(pattern, str(value).strip(), re.ASCII):
+        return match
+    raise ValueError(f"{str(value)[:40]!r} is not {form}")
+
+
+def _point_code(value: object) -> int:
+    form = 'a point code: write "0.23.1" (3-8-3 notation) or a number from 0 to 16383'
+    match = _match(r"(\d{1,5})|(\d{1,3})[.-](\d{1,3})[.-](\d{1,3})", value, form)
+    whole, zone, area, point = (int(part or 0) for part in match.groups())
+    if whole > 16383 or zone > 7 or area > 255 or point > 7:
+        raise ValueError(f"{value!r} is not {form}")
+    return whole | zone << 11 | area << 3 | point
+
+
+def _cell(value: object) -> Cell:
+    match = _match(r"(\d{1,9}) ?- ?(\d{1,9})", value, 'a cell: write LAC-CI, such as "1-101"')
+    if max(lac := int(match[1]), ci := int(match[2])) > 65535:
+        raise ValueError(f"{value!r} is not a cell: LAC and CI go up to 65535")
+    return Cell(lac, ci)
+
+
+def _endpoint(value: object) -> Endpoint:
+    form = 'an address: write "host:port", such as "127.0.0.1:2905"'
+    match = _match(r"(?:\[([0-9a-fA-F:.]+)\]:|((?:[\w-]{1,63}\.?)+):)?(\d{1,5})", value, form)
+    if int(match[3]) > 65535:
+        raise ValueError(f"{value!r} is not an address: ports go up to 65535")
+    return Endpoint(match[1] or match[2] or "127.0.0.1", int(match[3]))
+
+
+def _imsi(value: object) -> str:
+    if isinstance(value, int) and len(str(value)) != 15:
+        raise ValueError(f"put the IMSI {value} in quotes: as a number it may have lost its zeros")
+    return _match(r"\d{6,15}", value, "an IMSI of 6 to 15 digits")[0]
+
+
+def _call_priority(value: object) -> int:
+    level = _match("[0-4AaBb]", value, "an eMLPP level: A, B, 0, 1, 2, 3 or 4")[0]
+    return CALL_PRIORITIES.index(level.upper()) + 1
+
+
+def _talker_priority(value: object) -> Priority:
+    words = "|".join(map(str, Priority))
+    word = _match(f"(?i){words}", value, "a talker priority: normal, privileged or emergency")[0]
+    return Priority[word.upper()]
+
+
+def _no_flag(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"{str(value).lower()} is not a number")
+    return value
+
+
+def _read_by(reader: Any, *choices: str) -> tuple[Any, Any]:
+    schema = {"type": "string"} | ({"enum": list(choices)} if choices else {})
+    return PlainValidator(reader), WithJsonSchema(schema)
+
+
+ANY_CASE = BeforeValidator(lambda v: v.strip().lower() if isinstance(v, str) else v)
+
+PointCode = Annotated[int, PlainValidator(_point_code)]
+CellName = Annotated[Cell, *_read_by(_cell), PlainSerializer(str)]
+Address = Annotated[Endpoint, PlainValidator(_endpoint)]
+Imsi = Annotated[str, PlainValidator(_imsi)]
+Plmn = Annotated[
+    str, PlainValidator(lambda v: _match(r"\d{3}-\d{2,3}", v, 'MCC-MNC, such as "001-01"')[0])
+]
+Dtmf = Annotated[
+    str, *_read_by(lambda v: _match("[0-9*#A-Da-d]{1,32}", v, "1 to 32 DTMF digits")[0].upper())
+]
+CallPriority = Annotated[int, *_read_by(_call_priority, *CALL_PRIORITIES)]
+TalkerPriority = Annotated[
+    Priority, *_read_by(_talker_priority, *map(str, Priority)), PlainSerializer(str)
+]
+Name = Annotated[str, Field(min_length=1, max_length=100)]
+Whole = Annotated[int, BeforeValidator(_no_flag)]
+GroupId = Annotated[Whole, Field(ge=0, le=99_999_999)]
+Duration = Annotated[float, BeforeValidator(_no_flag), Field(ge=0, le=1e6, allow_inf_nan=False)]
+Seconds = Annotated[Duration, Field(ge=0.001)]

@@ -1,0 +1,1 @@
+"""The operations, and their faces on HTTP and the command line."""

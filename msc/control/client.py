@@ -1,0 +1,89 @@
+"""Runs operations on another process, over its control API."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any, Self
+
+from msc.codec.base import plain
+from msc.control.operation import UNREACHABLE, Json, Operation, OperationError
+
+if TYPE_CHECKING:
+    import ssl
+
+    import httpx
+
+
+@cache
+def _tls() -> "ssl.SSLContext":
+    """Made once: reading the system's certificates would hold the event loop up each time."""
+    import ssl
+
+    return ssl.create_default_context()
+
+
+class Client:
+    def __init__(self, url: str, token: str | None = None, seconds: float = 30) -> None:
+        import httpx  # Slow to load, and most runs of a node never need it.
+
+        self._url = url if "://" in url else f"http://{url}"
+        self._errors = httpx.HTTPError, httpx.InvalidURL
+        self._http = httpx.AsyncClient(
+            headers={b"Authorization": f"Bearer {token}".encode()} if token else {},
+            timeout=seconds,
+            trust_env=False,
+            verify=_tls() if self._url.startswith("https") else False,
+        )
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def run(self, operation: Operation, arguments: Json) -> Any:
+        operation.check(arguments)
+        body = {k: v for k, v in arguments.items() if f"{{{k}}}" not in operation.path}
+        return await self.request(operation.method, operation.path.format(**arguments), body)
+
+    async def request(self, method: str, path: str, body: Json) -> Any:
+        given = {name: plain(value) for name, value in body.items() if value is not None}
+        async with self._response(method, path, json=given or None) as response:
+            await response.aread()
+            return self._json(response)
+
+    async def events(self, level: str) -> AsyncIterator[str]:
+        """Each event as a line of JSON."""
+        async with self._response(
+            "GET", "/events", params={"level": level}, timeout=None
+        ) as stream:
+            async for line in stream.aiter_lines():
+                if line.startswith("data: "):
+                    yield line.removeprefix("data: ")
+
+    def _json(self, response: "httpx.Response") -> Any:
+        try:
+            return response.json()
+        except ValueError:
+            raise OperationError(f"{self._url} is not a control API", UNREACHABLE) from None
+
+    @asynccontextmanager
+    async def _response(
+        self, method: str, path: str, **how: Any
+    ) -> AsyncIterator["httpx.Response"]:
+        try:
+            async with self._http.stream(method, self._url.rstrip("/") + path, **how) as response:
+                if response.is_error:
+                    await response.aread()
+                    answer = self._json(response)
+                    detail = answer.get("detail") if isinstance(answer, dict) else None
+                    raise OperationError(str(detail or answer), response.status_code)
+                yield response
+        except self._errors as error:
+            reason = (
+                f"no answer from {self._url} ({error or 'timed out'}); is its control API there?"
+            )
+            raise OperationError(reason, UNREACHABLE) from None

@@ -1,0 +1,68 @@
+"""What a request must pass before it reaches an operation."""
+
+import asyncio
+import hmac
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+MAX_BODY = 64 * 1024
+_BODY_SECONDS = 10
+_PUBLIC = ("/", "/healthz", "/openapi.json")
+"""These and the page's own files hold nothing about the lab, so they need no token."""
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, token: str | None, hosts: tuple[str, ...]) -> None:
+        self._app = app
+        self._token = token
+        self._hosts = {host.lower() for host in hosts}
+
+    def _is_our_host(self, header: str) -> bool:
+        """Another site can point its own name at us (DNS rebinding), so names must be listed."""
+        try:
+            host = urlsplit(f"//{header}").hostname or ""
+            return host in self._hosts or "." not in host or bool(ip_address(host))
+        except ValueError:
+            return False
+
+    def _refusal(self, path: str, headers: Headers) -> tuple[int, str] | None:
+        host, origin = headers.get("host", ""), headers.get("origin")
+        if not self._is_our_host(host):
+            return 403, f"host {host!r} is not served; add its name to hosts in [control]"
+        if path in _PUBLIC or path.startswith("/static/"):
+            return None
+        is_foreign = headers.get("sec-fetch-site") in ("cross-site", "same-site")
+        if is_foreign or (origin is not None and origin.partition("://")[2] != host):
+            return 403, "a page of another site may not use this API"
+        given = headers.get("authorization", "").encode()
+        if self._token and not hmac.compare_digest(given, f"Bearer {self._token}".encode()):
+            return 401, "send the token as 'Authorization: Bearer TOKEN' (--token, or VGCS_TOKEN)"
+        return None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        refusal, body = self._refusal(scope["path"], Headers(scope=scope)), b""
+        try:
+            async with asyncio.timeout(_BODY_SECONDS):
+                while not refusal:
+                    part = await receive()
+                    body += part.get("body", b"")
+                    if len(body) > MAX_BODY:
+                        refusal = 413, f"the request body is over the limit of {MAX_BODY} octets"
+                    elif not part.get("more_body"):
+                        break
+        except TimeoutError:
+            refusal = 408, f"the request body did not come within {_BODY_SECONDS} s"
+        if refusal:
+            answer = JSONResponse({"detail": refusal[1]}, refusal[0], {"Connection": "close"})
+            await answer(scope, receive, send)
+            return
+        unread: list[Message] = [{"type": "http.request", "body": body}]
+
+        async def replay() -> Message:
+            return unread.pop() if unread else await receive()
+
+        await self._app(scope, replay, send)

@@ -1,0 +1,146 @@
+"""The control API: a route for each operation, the event stream, the metrics and the console."""
+
+import asyncio
+import json
+import re
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import uvicorn
+from fastapi import FastAPI, Request
+from fastapi.responses import FileResponse, JSONResponse, Response, StreamingResponse
+from fastapi.staticfiles import StaticFiles
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from msc.config.values import Endpoint
+from msc.control.feed import MAX_READERS, Feed
+from msc.control.guard import Guard
+from msc.control.operation import INVALID, Json, Operation, OperationError, Operations
+from msc.events import Events
+from msc.transport.log import LogLevel
+from msc.transport.sockets import StartError, listening_socket
+
+MAX_CONNECTIONS = 256
+_STATIC = Path(__file__).with_name("static")
+_PAGE_POLICY = {"Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'"}
+
+
+def _handler(operations: Operations, op: Operation) -> Callable[[Request], Awaitable[Response]]:
+    async def handle(request: Request) -> Response:
+        try:
+            body = json.loads(await request.body() or b"{}")
+        except (ValueError, RecursionError) as error:
+            raise OperationError(f"the body is not JSON: {error}", INVALID) from None
+        if not isinstance(body, dict):
+            raise OperationError("the body must be a JSON object", INVALID)
+        arguments = dict(request.query_params) | body | request.path_params
+        status = 201 if op.name == "start_call" else 200
+        return _json(await operations.run(op.name, arguments), status)
+
+    return handle
+
+
+def _json(content: object, status: int) -> Response:
+    return Response(json.dumps(content), status, media_type="application/json")
+
+
+def _schema(op: Operation) -> Json:
+    in_path = tuple(re.findall(r"{(\w+)}", op.path))
+    schema: Json = {
+        "parameters": [
+            {"name": name, "in": "path", "required": True, "schema": {"type": "integer"}}
+            for name in in_path
+        ]
+    }
+    body = op.model(without=in_path).model_json_schema()
+    if body["properties"]:
+        content = {"application/json": {"schema": body}}
+        schema["requestBody"] = {"required": "required" in body, "content": content}
+    return schema
+
+
+def _build(operations: Operations, feed: Feed, has_console: bool) -> FastAPI:
+    # FastAPI's own documentation pages load scripts from other sites.
+    app = FastAPI(title="vgcs-msc", version=version("vgcs-msc"), docs_url=None, redoc_url=None)
+    for op in operations.catalogue().values():
+        app.add_api_route(
+            op.path,
+            _handler(operations, op),
+            methods=[op.method],
+            status_code=201 if op.name == "start_call" else 200,
+            operation_id=op.name,
+            summary=op.summary,
+            openapi_extra=_schema(op),
+        )
+
+    @app.exception_handler(OperationError)
+    async def refuse(_: Request, error: OperationError) -> Response:
+        return _json({"detail": str(error)}, error.status)
+
+    @app.get("/healthz", summary="Answers while the node runs.")
+    async def health() -> Response:
+        return JSONResponse({"status": "ok"})
+
+    @app.get("/metrics", summary="Prometheus metrics.")
+    async def metrics() -> Response:
+        return Response(feed.metrics(), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/events", summary="Server-sent events. Level debug adds every message.")
+    async def events(level: LogLevel = LogLevel.INFO, history: bool = False) -> Response:
+        if len(feed.readers) >= MAX_READERS:
+            raise OperationError(f"the limit is {MAX_READERS} event readers", 503)
+        return StreamingResponse(feed.stream(level.number, history), media_type="text/event-stream")
+
+    if has_console:
+        app.mount("/static", StaticFiles(directory=_STATIC))
+
+        @app.get("/", include_in_schema=False)
+        async def console() -> Response:
+            return FileResponse(_STATIC / "index.html", headers=_PAGE_POLICY)
+
+    return app
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # Signals are the node's to handle.
+
+
+class ControlServer:
+    def __init__(
+        self,
+        operations: Any,
+        events: Events,
+        address: Endpoint,
+        token: str | None,
+        hosts: tuple[str, ...],
+        has_console: bool,
+    ) -> None:
+        if not address.is_loopback and not token:
+            raise StartError(
+                f"the control API on {address} is not on loopback, so it needs a token:"
+                " set token in [control], or VGCS_TOKEN"
+            )
+        sock = listening_socket(address)
+        self.url = f"http://{Endpoint(*sock.getsockname()[:2]).reachable}"
+        self._feed = Feed(events, operations.status)
+        settings = uvicorn.Config(
+            Guard(_build(operations, self._feed, has_console), token, (address.host, *hosts)),
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            log_level="error",
+            limit_concurrency=MAX_CONNECTIONS,
+            timeout_graceful_shutdown=1,
+        )
+        self._server = _Server(settings)
+        self._task = asyncio.create_task(self._server.serve([sock]))
+
+    async def close(self) -> None:
+        self._feed.close()
+        self._server.should_exit = True
+        await self._task

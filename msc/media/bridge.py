@@ -1,0 +1,97 @@
+"""Passes the talker's RTP frames to every port of the call, as one unbroken stream (V1 to V3)."""
+
+import random
+import time
+from collections import Counter
+
+from msc.anchor import voice
+from msc.codec import rtp
+from msc.codec.base import DecodeError
+from msc.codec.bssmap_ie import RtpAddress
+from msc.events import Events, Kind
+from msc.transport.udp import UdpSocket
+
+_PAUSE = 0.1
+"""A gap this long is silence, which timestamps show. A shorter one is jitter or a new talker."""
+
+
+class RtpPort(voice.VoicePort):
+    def __init__(self, bridge: "RtpBridge") -> None:
+        self._bridge = bridge
+        self._socket = UdpSocket(bridge.host, self._receive)
+        super().__init__(self._socket.address)
+        self._remote: RtpAddress | None = None
+        self._sequence = random.getrandbits(15)
+        self._logged: tuple[str, ...] = ()
+
+    def connect(self, remote: RtpAddress | None) -> None:
+        self._remote = remote or self._remote
+
+    def close(self) -> None:
+        self._socket.close()
+        self._bridge.ports.pop(self, None)
+
+    def _receive(self, data: bytes, sender: RtpAddress) -> None:
+        try:
+            frame = rtp.decode(data).frame
+        except DecodeError as error:
+            self._drop("junk", str(error), sender)
+            return
+        if sender != self._remote:
+            self._drop("stranger", "the sender is not the negotiated address", sender)
+        elif self is not self._bridge.source:
+            self._drop("not_talker", "this port does not hold the uplink", sender)
+        else:
+            self._bridge.forward(frame)
+
+    def send(self, frame: bytes, timestamp: int, ssrc: int, marker: bool) -> None:
+        if self._remote:
+            self._sequence += 1
+            packet = rtp.encode(rtp.Packet(self._sequence, timestamp, ssrc, frame, marker))
+            if not self._socket.send(packet, self._remote):
+                self._drop("unsent", "the system would not send it", self._remote)
+
+    def _drop(self, outcome: str, reason: str, remote: RtpAddress) -> None:
+        """Every drop is counted. The first of each kind on a port is logged."""
+        bridge = self._bridge
+        bridge.counts[outcome] += 1
+        if outcome not in self._logged:
+            self._logged += (outcome,)
+            where = {"call": bridge.call, "port": self.address, "remote": remote}
+            bridge.events.emit(Kind.VOICE_DROPPED, reason, rule="V2", outcome=outcome, **where)
+
+
+class RtpBridge(voice.Bridge):
+    def __init__(self, host: str, events: Events, counts: Counter[str], call: int) -> None:
+        self.host = host
+        self.events = events
+        self.counts = counts
+        self.call = call
+        self.ports: dict[RtpPort, None] = {}
+        self.source: voice.VoicePort | None = None
+        self._echo = False
+        self._ssrc = random.getrandbits(32)
+        self._timestamp = random.getrandbits(30)
+        self._last = time.monotonic()
+
+    def open(self) -> voice.VoicePort | None:
+        try:
+            port = RtpPort(self)
+        except OSError as error:
+            self.events.emit(Kind.NOTICE, f"no RTP socket: {error.strerror}", call=self.call)
+            return None
+        self.ports[port] = None
+        return port
+
+    def select(self, source: voice.VoicePort | None, echo: bool) -> None:
+        self.source, self._echo = source, echo
+
+    def forward(self, frame: bytes) -> None:
+        now = time.monotonic()
+        gap, self._last = now - self._last, now
+        frames = round(gap / rtp.FRAME_SECONDS) if gap > _PAUSE else 1
+        self._timestamp += frames * rtp.FRAME_SAMPLES
+        self.counts["forwarded"] += 1
+        for port in self.ports:
+            if self._echo or port is not self.source:
+                port.send(frame, self._timestamp, self._ssrc, marker=frames > 1)

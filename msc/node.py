@@ -1,0 +1,101 @@
+"""The life of one process of the lab, MSC or stub: its clock, links, capture and control API."""
+
+import asyncio
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+from msc.config import Config
+from msc.config.values import Endpoint
+from msc.control.operation import Operations
+from msc.events import Events, Kind
+from msc.transport.clock import Clock
+from msc.transport.links import Links
+from msc.transport.log import LogFormat, LogLevel, log_events
+from msc.transport.pcap import PcapWriter
+
+
+class Node:
+    operations: Operations
+    has_console = False
+
+    def __init__(self, config: Config, name: str, pcap: Path | None = None) -> None:
+        self.config = config
+        self.name = name
+        self.events = Events(name, time.time)
+        self.token = os.environ.get("VGCS_TOKEN") or (
+            config.control.token if config.control else None
+        )
+        self._pcap = pcap
+        self._cleanup = AsyncExitStack()
+
+    @property
+    def control_address(self) -> Endpoint | None:
+        raise NotImplementedError
+
+    def _open(self, clock: Clock, links: Links) -> list[str]:
+        """Build the core, open its links, and return what they are."""
+        raise NotImplementedError
+
+    async def _wind_down(self) -> None:
+        """Say goodbye to the peers, before the links close."""
+
+    async def start(self) -> None:
+        async with AsyncExitStack() as cleanup:
+            clock = Clock(self.events)
+            cleanup.callback(clock.stop)
+            pcap = PcapWriter(self._pcap, self.events) if self._pcap else None
+            if pcap:
+                cleanup.callback(pcap.close)
+            links = Links(self.events, self.config.timers.reconnect, pcap)
+            cleanup.push_async_callback(links.close)
+            opened, url = self._open(clock, links), None
+            if address := self.control_address:
+                from msc.control.http import ControlServer  # Slow to load, and optional.
+
+                hosts = self.config.control.hosts if self.config.control else ()
+                control = ControlServer(
+                    self.operations, self.events, address, self.token, hosts, self.has_console
+                )
+                cleanup.push_async_callback(control.close)
+                url = control.url
+            self._cleanup = cleanup.pop_all()
+        self.events.emit(Kind.READY, "it is running", links=opened, control=url)
+
+    async def stop(self, abruptly: bool = False) -> None:
+        async with self._cleanup:
+            if not abruptly:
+                await self._wind_down()
+
+    def run(self, level: LogLevel, style: LogFormat | None) -> None:
+        """Run as a process of its own, until SIGTERM or SIGINT."""
+        log_events(self.events, level, style)
+        _allow_many_sockets()
+
+        async def serve() -> None:
+            stopping = asyncio.Event()
+            on_signals(stopping.set)
+            await self.start()
+            await stopping.wait()
+            await self.stop()
+
+        asyncio.run(serve())
+
+
+def on_signals(handler: Callable[[], object]) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, handler)
+
+
+def _allow_many_sockets() -> None:
+    """Each cell of a call has an RTP socket, and the usual soft limit is 1024 files."""
+    if sys.platform != "win32":
+        import resource
+
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -1,0 +1,52 @@
+"""An MSC with sockets."""
+
+import asyncio
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+from msc.anchor.msc import Msc
+from msc.anchor.voice import Bridge
+from msc.config import Config
+from msc.config.values import Endpoint
+from msc.control.msc_operations import MscOperations
+from msc.media.bridge import RtpBridge
+from msc.node import Node
+from msc.transport.clock import Clock
+from msc.transport.links import Links
+from msc.transport.udp import rtp_host
+
+_GOODBYE_SECONDS = 2
+
+
+class MscNode(Node):
+    has_console = True
+
+    def __init__(
+        self, config: Config, name: str, pcap: Path | None = None, path: Path | None = None
+    ) -> None:
+        super().__init__(config, name, pcap)
+        self._path = path
+        self._relay = next((relay for relay in config.relay if relay.name == name), None)
+
+    @property
+    def control_address(self) -> Endpoint | None:
+        if self._relay:
+            return self._relay.control
+        return self.config.control.listen if self.config.control else None
+
+    def _open(self, clock: Clock, links: Links) -> list[str]:
+        host = rtp_host((self._relay and self._relay.rtp_host) or self.config.voice.host)
+        frames: Counter[str] = Counter()
+        silent, voiced = Bridge(host), partial(RtpBridge, host, self.events, frames)
+        new_bridge = voiced if self.config.voice.enabled else lambda _: silent
+        self.msc = Msc(self.config, self.name, clock.timers, self.events, new_bridge)
+        self.operations = MscOperations(self.msc, frames, self._path, self.token)
+        return [links.open(self.msc.stack, link) for link in self.config.links_of(self.name)]
+
+    async def _wind_down(self) -> None:
+        for _ in range(_GOODBYE_SECONDS * 100):
+            self.msc.end_calls("the MSC is stopping")
+            if not self.msc.stack.sccp.count():
+                return
+            await asyncio.sleep(0.01)

@@ -1,0 +1,30 @@
+"""The layers below the call logic of one node, put together."""
+
+from random import Random
+
+from msc.config import Config
+from msc.config.model import Link
+from msc.events import Events
+from msc.sigtran.asp import M3uaClient, M3uaServer
+from msc.sigtran.endpoint import Endpoint
+from msc.sigtran.faults import Faults
+from msc.sigtran.routing import Association, Router, Wire
+from msc.sigtran.sccplite import IpaAssociation
+from msc.timers import Timers
+
+
+class Stack:
+    def __init__(self, config: Config, point_code: int, timers: Timers, events: Events) -> None:
+        self.random = Random()
+        self.timers = timers
+        self.timeouts = config.timers
+        self.events = events
+        self.router = Router(config, point_code, timers, events)
+        self.sccp = Endpoint(self.router)
+        self.faults = Faults(timers, events)
+
+    def associate(self, link: Link, wire: Wire) -> Association:
+        """Run a link's protocol on a socket that has just connected."""
+        if link.protocol == "ipa":
+            return IpaAssociation(self.router, wire, link)
+        return (M3uaClient if link.connect else M3uaServer)(self.router, wire, link)

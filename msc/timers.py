@@ -1,0 +1,91 @@
+"""Timers for code that knows no clock. The shell says what time it is, and when to look."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from math import inf
+
+Callback = Callable[[], object]
+
+
+class Timers:
+    """All running timers of a process, or of a simulation.
+
+    Timers of one duration expire in the order in which they started. So there is a queue per
+    duration: start and stop cost the same at any load, and a stopped timer leaves nothing behind.
+    """
+
+    def __init__(self, now: Callable[[], float], wake: Callable[[float], None] | None = None):
+        self.now = now
+        self._wake = wake
+        self._wake_at = inf
+        self._queues: dict[float, OrderedDict[Timer, tuple[float, Callback]]] = {}
+
+    def __len__(self) -> int:
+        return sum(map(len, self._queues.values()))
+
+    def _add(
+        self, timer: "Timer", seconds: float, callback: Callback
+    ) -> OrderedDict["Timer", tuple[float, Callback]]:
+        queue = self._queues.get(seconds)
+        if queue is None:
+            queue = self._queues[seconds] = OrderedDict()
+        deadline = self.now() + seconds
+        queue[timer] = deadline, callback
+        if deadline < self._wake_at:
+            self._ask(deadline)
+        return queue
+
+    def _ask(self, deadline: float) -> None:
+        self._wake_at = deadline
+        if self._wake and deadline < inf:
+            self._wake(deadline)
+
+    def _first(self) -> tuple[float, "Timer | None", Callback | None]:
+        self._queues = {seconds: queue for seconds, queue in self._queues.items() if queue}
+        heads = (next(iter(queue.items())) for queue in self._queues.values())
+        return min(
+            ((deadline, timer, callback) for timer, (deadline, callback) in heads),
+            key=lambda head: head[0],
+            default=(inf, None, None),
+        )
+
+    @property
+    def deadline(self) -> float:
+        return self._first()[0]
+
+    def expire(self) -> None:
+        """Run the timers that are due, earliest first."""
+        now = self.now()
+        try:
+            while True:
+                deadline, timer, callback = self._first()
+                if deadline > now or timer is None or callback is None:
+                    return
+                timer.stop()
+                callback()
+        finally:
+            self._ask(self.deadline)
+
+
+class Timer:
+    """One wait at a time: starting it again replaces the earlier wait."""
+
+    __slots__ = ("_queue", "_timers")
+
+    def __init__(self, timers: Timers) -> None:
+        self._timers = timers
+        self._queue: OrderedDict[Timer, tuple[float, Callback]] | None = None
+
+    @property
+    def is_running(self) -> bool:
+        return self._queue is not None
+
+    def start(self, seconds: float, callback: Callback) -> None:
+        if self._queue is not None:
+            del self._queue[self]
+        self._queue = self._timers._add(self, seconds, callback)
+
+    def stop(self) -> None:
+        if self._queue is not None:
+            del self._queue[self]
+            self._queue = None

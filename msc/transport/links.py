@@ -1,0 +1,151 @@
+"""A node's links: listening, connecting and connecting again."""
+
+import asyncio
+import os
+import socket
+from collections.abc import Callable
+
+from msc.config.model import Link
+from msc.config.values import Endpoint
+from msc.events import Events, Kind
+from msc.sigtran.routing import Wire, WireUser
+from msc.sigtran.stack import Stack
+from msc.transport.pcap import PcapWriter
+from msc.transport.sockets import (
+    SocketWire,
+    StartError,
+    listening_socket,
+    missing_sctp,
+    new_socket,
+)
+
+MAX_LINKS = 256
+_CONNECT_SECONDS = 5
+
+
+async def connected_socket(address: Endpoint, is_sctp: bool = False) -> socket.socket:
+    """Tries each of the name's addresses."""
+    loop, failure = asyncio.get_running_loop(), OSError()
+    for family, *_, where in await loop.getaddrinfo(*address, type=socket.SOCK_STREAM):
+        sock = new_socket(family, is_sctp)
+        try:
+            await asyncio.wait_for(loop.sock_connect(sock, where), _CONNECT_SECONDS)
+        except BaseException as error:
+            sock.close()
+            if not isinstance(error, OSError):
+                raise
+            failure = error
+        else:
+            return sock
+    raise failure
+
+
+class Links:
+    def __init__(self, events: Events, reconnect: float, pcap: PcapWriter | None = None) -> None:
+        self._events = events
+        self._reconnect = reconnect
+        self._pcap = pcap
+        self._loop = asyncio.get_running_loop()
+        self._listeners: list[socket.socket] = []
+        self._tasks: list[asyncio.Task[None]] = []
+        self._wires: dict[SocketWire, asyncio.Future[str]] = {}
+
+    def open(self, stack: Stack, link: Link) -> str:
+        """Start a link, and say in a few words what it is."""
+        is_sctp = link.carrier != "tcp"
+        if is_sctp and (missing := missing_sctp()):
+            if link.carrier == "sctp":
+                raise StartError(f'{missing}; or set transport = "tcp" in the [[link]]')
+            self._events.emit(Kind.NOTICE, f"using TCP, because {missing}")
+            is_sctp = False
+        carrier = f"{link.protocol} over {'sctp' if is_sctp else 'tcp'}"
+
+        def associate(wire: Wire) -> WireUser:
+            return stack.associate(link, wire)
+
+        if link.listen:
+            listener = listening_socket(link.listen, is_sctp)
+            self._listeners.append(listener)
+            self._loop.add_reader(listener.fileno(), self._accept, listener, associate)
+            return f"{carrier}, listening on {Endpoint(*listener.getsockname()[:2])}"
+        assert link.connect
+        self.keep_connected(link.connect, associate, is_sctp)
+        return f"{carrier}, connecting to {link.connect}"
+
+    def keep_connected(
+        self, address: Endpoint, associate: Callable[[Wire], WireUser], is_sctp: bool = False
+    ) -> None:
+        self._tasks.append(asyncio.create_task(self._connect(address, associate, is_sctp)))
+
+    def _accept(self, listener: socket.socket, associate: Callable[[Wire], WireUser]) -> None:
+        try:
+            sock, remote = listener.accept()
+        except (BlockingIOError, ConnectionAbortedError):
+            return
+        except OSError as error:  # Out of descriptors. Pause, or this would be called in a spin.
+            self._events.emit(Kind.LINK_FAILED, f"cannot accept a link: {error.strerror}")
+            self._loop.remove_reader(listener.fileno())
+            self._loop.call_later(1, self._resume, listener, associate)
+            return
+        if len(self._wires) >= MAX_LINKS:
+            reason = f"refused: the limit is {MAX_LINKS} links"
+            self._events.emit(Kind.LINK_FAILED, reason, link=Endpoint(*remote[:2]))
+            sock.close()
+        else:
+            self._attach(sock, associate)
+
+    def _resume(self, listener: socket.socket, associate: Callable[[Wire], WireUser]) -> None:
+        if listener in self._listeners:
+            self._loop.add_reader(listener.fileno(), self._accept, listener, associate)
+
+    def _attach(
+        self, sock: socket.socket, associate: Callable[[Wire], WireUser]
+    ) -> asyncio.Future[str]:
+        """The future gives the reason why the link closed."""
+        closed = self._loop.create_future()
+        try:
+            wire = SocketWire(sock, self._events, self._closed)
+        except OSError:
+            sock.close()
+            closed.set_result("the peer hung up at once")
+            return closed
+        self._wires[wire] = closed
+        if self._pcap:
+            wire.tap = self._pcap.tap(wire.local, wire.remote)
+        wire.association = associate(wire)
+        return closed
+
+    def _closed(self, wire: SocketWire, reason: str) -> None:
+        self._wires.pop(wire).set_result(reason)
+        wire.association.closed(reason)
+
+    async def _connect(
+        self, address: Endpoint, associate: Callable[[Wire], WireUser], is_sctp: bool
+    ) -> None:
+        reported = None
+        while True:
+            try:
+                sock = await connected_socket(address, is_sctp)
+            except OSError as error:
+                cause = (
+                    os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+                )
+                reason = f"cannot connect: {cause or 'no answer'}"
+            else:
+                reason = await asyncio.shield(self._attach(sock, associate))
+            if reason != reported:
+                again = f"{reason}; trying again every {self._reconnect:g} s"
+                self._events.emit(Kind.LINK_FAILED, again, link=address)
+                reported = reason
+            await asyncio.sleep(self._reconnect)
+
+    async def close(self) -> None:
+        while self._listeners:
+            self._loop.remove_reader(self._listeners[-1].fileno())
+            self._listeners.pop().close()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        for wire in self._wires:
+            wire.close("this node is stopping")
+        await asyncio.gather(*self._wires.values())

@@ -1,0 +1,187 @@
+"""Stream sockets on asyncio: kernel SCTP through pysctp, and TCP."""
+
+import asyncio
+import socket
+from collections import deque
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from msc.codec import m3ua
+from msc.codec.base import DecodeError
+from msc.config.values import Endpoint
+from msc.events import Events, Kind
+from msc.sigtran.routing import Tap, WireUser
+from msc.transport.clock import report_crash
+
+MAX_SEND_QUEUE = 16 * 2**20
+_READ = 1024
+"""Octets per turn of the event loop from one TCP link, so that a flood cannot starve the others."""
+_IPPROTO_SCTP = 132
+
+
+class StartError(Exception):
+    """The host will not let a node start. The message is one line and has the remedy."""
+
+
+@cache
+def missing_sctp() -> str | None:
+    """Why this host cannot speak SCTP, with the remedy; None if it can."""
+    try:
+        socket.socket(socket.AF_INET, socket.SOCK_STREAM, _IPPROTO_SCTP).close()
+    except OSError:
+        return "the kernel has no SCTP (on Linux, load it with 'modprobe sctp')"
+    try:
+        import sctp  # noqa: F401
+    except ImportError:
+        return "pysctp is not installed (install vgcs-msc[sctp])"
+    return None
+
+
+def new_socket(family: int, is_sctp: bool) -> socket.socket:
+    sock = socket.socket(
+        family, socket.SOCK_STREAM, _IPPROTO_SCTP if is_sctp else socket.IPPROTO_TCP
+    )
+    sock.setblocking(False)
+    return sock
+
+
+def listening_socket(address: Endpoint, is_sctp: bool = False) -> socket.socket:
+    sock = None
+    try:
+        family, *_, where = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+        sock = new_socket(family, is_sctp)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(where)
+        sock.listen(128)
+    except OSError as error:
+        if sock:
+            sock.close()
+        raise StartError(
+            f"cannot listen on {address}: {error.strerror}; stop the program that has the port,"
+            " or give another address of this host in the configuration"
+        ) from None
+    return sock
+
+
+class SocketWire:
+    """A connected socket. Frames go up within the read callback, and straight down if they can."""
+
+    association: WireUser
+
+    def __init__(
+        self, sock: socket.socket, events: Events, on_closed: Callable[["SocketWire", str], None]
+    ) -> None:
+        self.local = Endpoint(*sock.getsockname()[:2])
+        self.remote = Endpoint(*sock.getpeername()[:2])
+        self.tap: Tap | None = None
+        self._sock = sock
+        self._events = events
+        self._on_closed = on_closed
+        self._loop = asyncio.get_running_loop()
+        self._buffer = b""
+        self._queue: deque[tuple[bytes, int]] = deque()
+        self._queued = 0
+        self._is_open = True
+        self._sctp: Any = None
+        sock.setblocking(False)
+        if sock.proto == _IPPROTO_SCTP:
+            import sctp
+
+            self._sctp = sctp.sctpsocket_tcp(sock.family, sock)
+            self._sctp.events.clear()
+            self._sctp.set_nodelay(True)
+        else:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.name = f"{'sctp' if self._sctp else 'tcp'} {self.remote}"
+        self._loop.add_reader(sock.fileno(), self._read)
+
+    def _read(self) -> None:
+        try:
+            # An SCTP read gives one message. pysctp's own receive leaks memory on EAGAIN.
+            data = self._sock.recv(m3ua.MAX_FRAME + 1 if self._sctp else _READ)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self.close(f"receiving failed: {error.strerror}")
+            return
+        try:
+            if not data:
+                self.close("the peer closed the link")
+            elif not self._sctp:
+                self._split(self._buffer + data)
+            elif len(data) > m3ua.MAX_FRAME:
+                raise DecodeError(f"a message is over the limit of {m3ua.MAX_FRAME} octets")
+            else:
+                self._deliver(data)
+        except DecodeError as error:
+            self._refuse(str(error))
+
+    def _split(self, data: bytes) -> None:
+        at, size = 0, len(data)
+        while at < size and self._is_open:
+            length = self.association.frame_length(data, at)
+            if not length or at + length > size:
+                break
+            self._deliver(data[at : at + length])
+            at += length
+        self._buffer = data[at:]
+
+    def _deliver(self, frame: bytes) -> None:
+        try:
+            self.association.receive(frame)
+        except Exception as error:
+            report_crash(self._events, error, link=self.name, octets=frame[:64])
+
+    def _write(self, frame: bytes, stream: int) -> int:
+        try:
+            if self._sctp:
+                return int(self._sctp.sctp_send(frame, ppid=m3ua.PPID, stream=stream))
+            return self._sock.send(frame)
+        except BlockingIOError:
+            return 0
+        except OSError as error:
+            self.close(f"sending failed: {error.strerror}")
+            return len(frame)
+
+    def send(self, frame: bytes, stream: int = 0) -> None:
+        if not self._is_open:
+            return
+        if not self._queue:
+            sent = self._write(frame, stream)
+            if sent == len(frame):
+                return
+            frame = frame[sent:]
+            self._loop.add_writer(self._sock.fileno(), self._flush)
+        self._queue.append((frame, stream))
+        self._queued += len(frame)
+        if self._queued > MAX_SEND_QUEUE:
+            self._refuse(f"the peer has left {MAX_SEND_QUEUE >> 20} MiB unread")
+
+    def _flush(self) -> None:
+        for _ in range(min(len(self._queue), 64)):
+            frame, stream = self._queue[0]
+            sent = self._write(frame, stream)
+            if not self._is_open:
+                return
+            self._queued -= sent
+            if sent < len(frame):
+                self._queue[0] = frame[sent:], stream
+                return
+            self._queue.popleft()
+        if not self._queue:
+            self._loop.remove_writer(self._sock.fileno())
+
+    def _refuse(self, reason: str) -> None:
+        self._events.emit(Kind.LINK_FAILED, reason, link=self.name)
+        self.close(reason)
+
+    def close(self, reason: str) -> None:
+        """The layers above hear of it on the next turn, never in the midst of their own send."""
+        if self._is_open:
+            self._is_open = False
+            self._queue.clear()
+            self._loop.remove_reader(self._sock.fileno())
+            self._loop.remove_writer(self._sock.fileno())
+            self._sock.close()
+            self._loop.call_soon(self._on_closed, self, reason)

@@ -1,0 +1,3 @@
+from vgcs_lab.cli import main
+
+main()

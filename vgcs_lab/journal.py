@@ -1,0 +1,120 @@
+"""Every event of a lab's nodes in one list, and waiting for what should or should not come."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from msc.control.operation import Json
+from msc.events import Kind
+from vgcs_lab.expectation import Expectation, flatten
+from vgcs_lab.ladder.rung import summary
+
+MAX_EVENTS = 1_000_000
+
+
+class ExpectationError(AssertionError):
+    """What was expected, and what came."""
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.events: list[Json] = []
+        self.mobiles: dict[str, Json] = {}
+        """Each mobile's last event."""
+        self.is_keeping = True
+        self._news = asyncio.Event()
+        self._since = 0.0
+        self._has_expected = True
+        self._cursors: dict[tuple[str, str], int] = {}
+        self._met: set[int] = set()
+
+    def add(self, event: Json) -> None:
+        if event["event"] == Kind.MOBILE:
+            self.mobiles[event["subscriber"]] = event
+        if self.is_keeping and len(self.events) < MAX_EVENTS:
+            self.events.append(event)
+        self._news.set()
+
+    def acting(self) -> None:
+        """Expectations look back to the first of the actions that directly precede them."""
+        if self._has_expected:
+            self._since, self._has_expected = time.time(), False
+
+    def forget(self) -> None:
+        """Let nothing that has happened so far meet an expectation."""
+        self._since, self._has_expected = time.time(), True
+
+    async def until(self, is_so: Callable[[], object], seconds: float) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not is_so():
+                    self._news.clear()
+                    await self._news.wait()
+        return bool(is_so())
+
+    async def find(
+        self, matches: Callable[[Json], object], start: int, seconds: float
+    ) -> int | None:
+        """The position of the first matching event from `start` on, waiting for it if need be."""
+
+        def advance() -> bool:
+            nonlocal start
+            while start < len(self.events) and not matches(self.events[start]):
+                start += 1
+            return start < len(self.events)
+
+        return start if await self.until(advance, seconds) else None
+
+    def _start(self, expected: Expectation) -> int:
+        self._has_expected = True
+        return self._cursors.get((expected.actor, expected.sort), 0)
+
+    async def _find(self, expected: Expectation, seconds: float) -> int | None:
+        since = self._since
+        return await self.find(
+            lambda e: e["time"] >= since and expected.matches(e), self._start(expected), seconds
+        )
+
+    async def expect(self, expected: Expectation, seconds: float) -> Json:
+        position = await self._find(expected, seconds)
+        if position is None:
+            came = [
+                self._line(expected, event)
+                for event in self.events[self._start(expected) :]
+                if event["time"] >= self._since and expected.concerns(event)
+            ]
+            raise ExpectationError(
+                f"expected: {expected} (within {seconds:g} s)\n"
+                + ("came:     " + "\n          ".join(came[-12:] or ["nothing"]))
+            )
+        self._cursors[expected.actor, expected.sort] = position + 1
+        self._met.add(position)
+        return self.events[position]
+
+    async def expect_no(self, expected: Expectation, seconds: float) -> None:
+        if (position := await self._find(expected, seconds)) is not None:
+            came = self._line(expected, self.events[position])
+            raise ExpectationError(f"expected: no {expected}\ncame:     {came}")
+
+    def _line(self, expected: Expectation, event: Json) -> str:
+        name = expected.name_of(event)
+        line = f"{name} {summary(name, flatten(event))}".strip()
+        line += "" if expected.sort == "message" else f": {event['reason']}"
+        if name == expected.what and (wrong := expected.differences(event)):
+            line += "  <- " + ", ".join(
+                f"{k} is {'absent' if v is None else v}" for k, v in wrong.items()
+            )
+        return line
+
+    def faults(self, start: int = 0, of_peers: bool = True) -> list[str]:
+        """Crashes, and wrong messages that no expectation has asked for."""
+        kinds = (Kind.ERROR, Kind.DISCARDED) if of_peers else (Kind.ERROR,)
+        return [
+            f"{event['node']}: {event['reason']}"
+            + "".join(
+                f"; {key} {event[key]}" for key in ("bss", "octets", "traceback") if key in event
+            )
+            for position, event in enumerate(self.events[start:], start)
+            if event["event"] in kinds and position not in self._met
+        ]

@@ -1,0 +1,1 @@
+"""Ladder diagrams, from a running lab or from a capture."""

@@ -1,0 +1,120 @@
+"""Reads pcap and pcapng files, and joins our own."""
+
+import gzip
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple, cast
+
+from msc.codec import m3ua
+from msc.codec.base import DecodeError
+from msc.config import ConfigError
+from msc.transport import pcap
+
+_MAX_RECORD = 2**24
+_MAGICS = {
+    b"\xd4\xc3\xb2\xa1": ("<", 1e6),
+    b"\xa1\xb2\xc3\xd4": (">", 1e6),
+    b"\x4d\x3c\xb2\xa1": ("<", 1e9),
+    b"\xa1\xb2\x3c\x4d": (">", 1e9),
+}
+_SECTION = b"\x0a\x0d\x0d\x0a"
+_INTERFACE, _SIMPLE_PACKET, _ENHANCED_PACKET, _TIME_RESOLUTION = 1, 3, 6, 9
+
+
+class DamageError(Exception):
+    """The file is unreadable from here on. What came before it is good."""
+
+
+class Frame(NamedTuple):
+    time: float
+    link_type: int
+    data: bytes
+
+
+def frames(path: Path) -> Iterator[Frame]:
+    try:
+        raw = path.open("rb")
+    except OSError as error:
+        raise ConfigError(path, f"cannot read it: {error.strerror}") from None
+    with raw:
+        file = cast(BinaryIO, gzip.open(raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw)  # noqa: SIM115
+        try:
+            magic = file.read(4)
+            if magic in _MAGICS:
+                yield from _pcap(file, *_MAGICS[magic])
+            elif magic == _SECTION:
+                yield from _pcapng(file)
+            else:
+                raise ConfigError(path, "this is neither a pcap nor a pcapng file")
+        except (struct.error, IndexError, EOFError, OSError, zlib.error):
+            raise DamageError("a record is malformed or cut short") from None
+
+
+def _take(file: BinaryIO, size: int) -> bytes:
+    if not 0 <= size <= _MAX_RECORD:
+        raise DamageError(f"a record claims {size} octets")
+    if len(data := file.read(size)) < size:
+        raise DamageError("it ends in the middle of a record")
+    return data
+
+
+def _pcap(file: BinaryIO, order: str, resolution: float) -> Iterator[Frame]:
+    link_type = struct.unpack(f"{order}16xI", _take(file, 20))[0] & 0xFFFF
+    while first := file.read(1):
+        seconds, fraction, size = struct.unpack(f"{order}III4x", first + _take(file, 15))
+        yield Frame(seconds + fraction / resolution, link_type, _take(file, size))
+
+
+def _pcapng(file: BinaryIO) -> Iterator[Frame]:
+    head, order, when = _SECTION, "<", 0.0
+    interfaces: list[tuple[int, float]] = []
+    while head:
+        block = head + _take(file, 12 - len(head))
+        if block.startswith(_SECTION):
+            order, interfaces = "<" if block[8] == 0x4D else ">", []
+        kind, size = struct.unpack_from(f"{order}II", block)
+        body = (block + _take(file, size - 12))[8:-4]
+        if kind == _INTERFACE:
+            interfaces.append((struct.unpack_from(f"{order}H", body)[0], _resolution(body, order)))
+        elif kind == _ENHANCED_PACKET:
+            interface, high, low, length = struct.unpack_from(f"{order}IIII", body)
+            when = (high << 32 | low) / interfaces[interface][1]
+            yield Frame(when, interfaces[interface][0], body[20 : 20 + length])
+        elif kind == _SIMPLE_PACKET:
+            yield Frame(when, interfaces[0][0], body[4:])
+        head = file.read(4)
+
+
+def _resolution(interface: bytes, order: str) -> float:
+    at = 8
+    while at < len(interface):
+        code, length = struct.unpack_from(f"{order}HH", interface, at)
+        if code == _TIME_RESOLUTION:
+            value = interface[at + 4]
+            return 2.0 ** (value & 0x7F) if value & 0x80 else 10.0**value
+        at += 4 + length + -length % 4
+    return 1e6
+
+
+def merge(parts: list[tuple[Path, set[int]]], target: Path) -> None:
+    """Join files of `PcapWriter` by time, each without the DATA from the given point codes."""
+    kept = []
+    for path, unwanted in parts:
+        for frame in frames(path) if path.exists() else ():
+            message = frame.data[(20 if frame.data[0] >> 4 == 4 else 40) + 28 :]
+            if not (unwanted and _origin(message) in unwanted):
+                kept.append(frame)
+    kept.sort(key=lambda frame: frame.time)
+    try:
+        target.write_bytes(pcap.FILE_HEADER + b"".join(pcap.record(f.time, f.data) for f in kept))
+    except OSError as error:
+        raise ConfigError(target, f"cannot write it: {error.strerror}") from None
+
+
+def _origin(message: bytes) -> int | None:
+    try:
+        return getattr(m3ua.decode(message), "opc", None)
+    except DecodeError:
+        return None

@@ -1,0 +1,54 @@
+"""The pytest plugin: an async `lab` fixture, the `lab` marker and the --lab-config option."""
+
+import inspect
+from collections.abc import AsyncIterator, Generator
+
+import pytest
+
+from vgcs_lab.lab import Lab
+
+try:
+    import pytest_asyncio
+except ImportError:
+
+    @pytest.fixture(name="lab")
+    def _no_lab() -> None:
+        pytest.fail("the lab fixture needs pytest-asyncio: install vgcs-msc[pytest]", pytrace=False)
+
+else:
+
+    @pytest_asyncio.fixture
+    async def lab(request: pytest.FixtureRequest) -> AsyncIterator[Lab]:
+        """A running lab. The `lab` marker takes the arguments of `vgcs_lab.Lab`."""
+        marker = request.node.get_closest_marker("lab") or pytest.mark.lab
+        default = {} if marker.args else {"config": request.config.getoption("--lab-config")}
+        async with Lab(*marker.args, **(default | dict(marker.kwargs))) as running:
+            yield running
+        if crashes := running.journal.faults(of_peers=False):
+            pytest.fail("\n".join(crashes), pytrace=False)
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_pycollect_makeitem(obj: object) -> None:
+        """An async test that asks for the lab needs no asyncio marker of its own."""
+        if inspect.iscoroutinefunction(obj) and "lab" in inspect.signature(obj).parameters:
+            if not any(mark.name == "asyncio" for mark in getattr(obj, "pytestmark", ())):
+                pytest.mark.asyncio(obj)
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--lab-config", metavar="FILE", help="the configuration of the lab fixture")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line("markers", "lab(config, settings, ...): arguments for the lab fixture")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(
+    item: pytest.Item,
+) -> Generator[None, pytest.TestReport, pytest.TestReport]:
+    report = yield
+    running = getattr(item, "funcargs", {}).get("lab")
+    if report.when == "call" and report.failed and isinstance(running, Lab):
+        report.sections.append(("ladder", running.ladder()))
+    return report

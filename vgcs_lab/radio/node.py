@@ -1,0 +1,5 @@
+from msc.node import Node
+
+
+class RadioNode(Node):
+    pass

@@ -1,0 +1,186 @@
+"""Reads a scenario file. docs/scenarios.md has the format."""
+
+import shlex
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from msc.config import Config, ConfigError, parse
+from msc.config.loader import read_text, read_toml, suggest
+from msc.config.values import Seconds
+from msc.control.operation import Json, OperationError, find
+from vgcs_lab import plan
+from vgcs_lab.actors import bind
+from vgcs_lab.expectation import Expectation
+
+SUFFIX = ".scenario"
+_SECONDS = TypeAdapter(Seconds)
+
+
+@dataclass(frozen=True)
+class Step:
+    line: int
+    text: str
+    verb: str
+    """say, pause, kill, start, expect, expect_no, or do for an actor's operation."""
+    actor: str = ""
+    words: tuple[Any, ...] = ()
+    values: Json = field(default_factory=dict)
+
+
+@dataclass
+class Case:
+    title: str
+    is_optional: bool = False
+    steps: list[Step] = field(default_factory=list)
+
+
+@dataclass
+class Scenario:
+    name: str
+    title: str
+    path: Path
+    config: Path
+    settings: Json
+    cases: list[Case]
+
+
+def shipped() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(plan.SHIPPED.glob(f"*{SUFFIX}"))}
+
+
+def title_of(text: str) -> str:
+    first = text.strip().partition("\n")[0]
+    return first.lstrip("#").strip() if first.startswith("#") else ""
+
+
+def read_setting(text: str, source: object) -> Json:
+    """`key = value`, with the value as in TOML. A bare word is a string."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise ConfigError(source, f"{text!r} is not a setting: write key = value")
+    try:
+        return {key: read_toml(f"value = {value}", source)["value"]}
+    except ConfigError:
+        if value[0] in "\"'[{":
+            raise
+        return {key: value.partition(" #")[0].strip()}
+
+
+def load(name: str, config: Path | None = None, overrides: Json | None = None) -> Scenario:
+    """Read a file or a shipped scenario, and check each line against its lab."""
+    path = Path(name) if Path(name).is_file() else shipped().get(name)
+    if path is None:
+        raise ConfigError(name, f"no such file or shipped scenario; {suggest(name, shipped())}")
+    text = read_text(path)
+    scenario = Scenario(path.stem, title_of(text) or path.stem, path, plan.DEFAULT, {}, [])
+    lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1)]
+    lines = [(n, line) for n, line in lines if line and not line.startswith("#")]
+    settings: list[tuple[str, Json]] = []
+    while lines and (head := _split(lines[0][1]))[0] in ("config", "set"):
+        place = f"{path}: line {lines.pop(0)[0]}"
+        if head[0] == "set":
+            settings.append((place, read_setting(head[1], place)))
+        else:
+            given = head[1].partition(" #")[0].strip().strip("\"'")
+            is_shipped = not (path.parent / given).exists() and (plan.SHIPPED / given).is_file()
+            scenario.config = (plan.SHIPPED if is_shipped else path.parent) / given
+    scenario.config = config or scenario.config
+    tables = plan.read_tables(scenario.config)
+    lab = parse(tables, scenario.config)
+    for place, setting in [*settings, ("--set", overrides or {})]:
+        for key, value in setting.items():
+            plan.assign(tables, key, value, place)
+        scenario.settings |= setting
+    if scenario.settings:
+        lab = parse(tables, f"{path}: with its settings")
+    _read_cases(scenario, lines, lab)
+    return scenario
+
+
+def _split(line: str) -> tuple[str, str]:
+    word, *rest = line.split(maxsplit=1)
+    return word.lower(), "".join(rest)
+
+
+def _read_cases(scenario: Scenario, lines: list[tuple[int, str]], lab: Config) -> None:
+    faults = []
+    for number, line in lines:
+        word, rest = _split(line)
+        if word in ("case", "feature"):
+            scenario.cases.append(Case(rest or f"line {number}", is_optional=word == "feature"))
+            continue
+        if not scenario.cases:
+            scenario.cases.append(Case(scenario.title))
+        try:
+            step = Step(number, rest, "say") if word == "say" else _step(number, line, lab)
+        except (ValueError, OperationError) as error:
+            faults.append(f"line {number}: {error}")
+        else:
+            scenario.cases[-1].steps.append(step)
+    for case in scenario.cases if not faults else ():
+        if not any(step.verb.startswith("expect") for step in case.steps):
+            faults.append(f"{case.title!r} expects nothing, so it could give no verdict")
+    if faults or not scenario.cases:
+        raise ConfigError(scenario.path, *(faults or ["it has no steps"]))
+
+
+def _seconds(value: object) -> float:
+    try:
+        return _SECONDS.validate_python(value)
+    except ValidationError:
+        raise ValueError(f"{value!r} is not a time: give seconds, such as 0.5") from None
+
+
+def _tokens(line: str) -> list[str]:
+    """Words, with quotes as in a shell. A # starts a comment only at the start of a word."""
+    lexer, tokens = shlex.shlex(line, posix=True), []
+    lexer.whitespace_split, lexer.commenters, lexer.whitespace = True, "", " \t\u00a0"
+    while not line[lexer.instream.tell() :].lstrip().startswith("#"):  # type: ignore[attr-defined]
+        if (token := lexer.get_token()) is None:
+            break
+        tokens.append(token)
+    return tokens
+
+
+def _actor(lab: Config, word: str) -> str:
+    names = [*lab.names.values(), *lab.subscriber_names.values()]
+    alike = [name for name in names if name.lower() == word.lower()]
+    return alike[0] if len(alike) == 1 else word
+
+
+def _step(number: int, line: str, lab: Config) -> Step:
+    tokens = _tokens(line)
+    words = [token for token in tokens if "=" not in token]
+    pairs = (token.partition("=") for token in tokens if "=" in token)
+    values: Json = {key.lower().replace("-", "_"): value for key, _, value in pairs}
+    if "" in values or "" in values.values():
+        raise ValueError("write key=value, with no space around the =")
+    match [words[0].lower(), *words[1:]] if words else []:
+        case ["config" | "set" as verb, *_]:
+            raise ValueError(f"{verb} must come before the first step")
+        case ["pause", seconds] if not values:
+            return Step(number, line, "pause", words=(_seconds(seconds),))
+        case ["kill" | "start" as verb, node] if not values:
+            driven = [*lab.mscs, *(bss.name for bss in lab.bss if bss.rsl or not bss.external)]
+            find(dict.fromkeys(driven), _actor(lab, node), "node")
+            return Step(number, line, verb, _actor(lab, node))
+        case ["expect", *rest]:
+            is_negative = bool(rest) and rest[0].lower() == "no"
+            rest = rest[is_negative:]
+            if len(rest) < 2:
+                raise ValueError("write: expect [no] WHO WHAT [field=value ...] [within=SECONDS]")
+            limit = {"within": _seconds(values.pop("within"))} if "within" in values else {}
+            actor, what = _actor(lab, rest[0]), " ".join(rest[1:])
+            Expectation.of(lab, actor, what, values)
+            method = "expect_no" if is_negative else "expect"
+            return Step(number, line, method, actor, (what,), values | limit)
+        case [first, operation, *arguments] if first not in ("pause", "kill", "start"):
+            actor = _actor(lab, words[0])
+            bind(lab, actor, operation, tuple(arguments), values)
+            return Step(number, line, "do", actor, (operation, *arguments), values)
+    raise ValueError(
+        "write WHO OPERATION ..., expect ..., say TEXT, pause SECONDS, kill NODE or start NODE"
+    )
