@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 
 from msc.control.operation import Json
@@ -18,7 +18,8 @@ class ExpectationError(AssertionError):
 
 
 class Journal:
-    def __init__(self) -> None:
+    def __init__(self, mscs: Container[str]) -> None:
+        self._mscs = mscs
         self.events: list[Json] = []
         self.mobiles: dict[str, Json] = {}
         """Each mobile's last event."""
@@ -108,13 +109,12 @@ class Journal:
         return line
 
     def faults(self, start: int = 0, of_peers: bool = True) -> list[str]:
-        """Crashes, and wrong messages that no expectation has asked for."""
-        kinds = (Kind.ERROR, Kind.DISCARDED) if of_peers else (Kind.ERROR,)
+        """Crashes, and wrong messages to an MSC that no expectation has asked for."""
         return [
             f"{event['node']}: {event['reason']}"
             + "".join(
                 f"; {key} {event[key]}" for key in ("bss", "octets", "traceback") if key in event
             )
             for position, event in enumerate(self.events[start:], start)
-            if event["event"] in kinds and position not in self._met
+            if position not in self._met and (event["event"] == Kind.ERROR or (of_peers and event["event"] == Kind.DISCARDED and event["node"] in self._mscs))
         ]

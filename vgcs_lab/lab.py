@@ -42,7 +42,7 @@ class Lab:
         for key, value in (settings or {}).items():
             plan.assign(tables, key, value, source)
         self._tables, self.config = plan.localise(tables, source, processes or control)
-        self.journal = Journal()
+        self.journal = Journal(self.config.mscs)
         self.members: dict[str, Member] = {}
         self.stubs = [bss.name for bss in self.config.bss if not bss.external]
         self._processes = processes

@@ -6,7 +6,7 @@ from msc.codec.base import OCTETS, DecodeError, Message, Reader, Value, number, 
 
 GCC, BCC, MM, RR = 0, 1, 5, 6
 UNKNOWN_MESSAGE, INVALID_MANDATORY_INFORMATION = 97, 96
-CLASSMARK = bytes.fromhex("3319a2")
+CLASSMARK = bytes.fromhex("3019a2")
 NO_KEY = 7
 
 

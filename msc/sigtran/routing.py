@@ -26,8 +26,7 @@ class Wire(Protocol):
 class WireUser(Protocol):
     """A protocol, as its socket sees it."""
 
-    @staticmethod
-    def frame_length(buffer: bytes, at: int) -> int: ...
+    def frame_length(self, buffer: bytes, at: int) -> int: ...
 
     def receive(self, frame: bytes) -> None: ...
 

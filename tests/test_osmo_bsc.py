@@ -1,0 +1,109 @@
+"""Whole group calls with the real osmo-bsc, osmo-mgw and osmo-stp."""
+
+import re
+
+import pytest
+
+from tests.osmocom import STP
+from tests.support import ROOT, results_of, tshark
+from vgcs_lab import Lab, Priority, UplinkSeized
+from vgcs_lab.plan import SHIPPED
+from vgcs_lab.runner import Verdict
+
+pytestmark = [pytest.mark.osmocom, pytest.mark.timeout(300)]
+SCTP = pytest.mark.sctp
+REAL = {"bss.bsc.external": True, "bss.bsc.rsl": "127.0.0.1:3003"}
+
+
+async def attach(osmocom, way):
+    """Start the programs for one way of attaching, and return the lab's settings for it."""
+    route, transport = way.split("-")
+    if route == "stp":
+        osmocom.stp(transport)
+    await osmocom.bsc(transport)
+    if transport == "ipa":
+        link = {"protocol": "ipa", "listen": "127.0.0.1:5000"}
+    else:
+        link = {"transport": transport, "connect" if route == "stp" else "listen": STP}
+    return REAL | {"link": [link]}
+
+
+def documented(column):
+    """The suite's verdicts as docs/test-your-bsc.md gives them."""
+    page = (ROOT / "docs/test-your-bsc.md").read_text()
+    rows = re.findall(r"^\| (.+?) \| (PASS|UNSUPPORTED) \| (PASS|UNSUPPORTED) \|$", page, re.M)
+    return {row[0]: Verdict(row[column]) for row in rows}
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        "direct-tcp",
+        "stp-tcp",
+        "direct-ipa",
+        pytest.param("direct-sctp", marks=SCTP),
+        pytest.param("stp-sctp", marks=SCTP),
+    ],
+)
+async def test_the_bsc_suite_gives_the_documented_verdicts(osmocom, way, tmp_path):
+    pcap = tmp_path / "suite.pcap"
+    results = await results_of("bsc-suite", await attach(osmocom, way), pcap=pcap)
+    expected = documented(2 if way.endswith("ipa") else 1)
+    for result in results:
+        print(result.verdict, result.case, result.detail)
+        if result.verdict is not expected.get(result.case):
+            print(result.ladder)
+    assert {result.case: result.verdict for result in results} == expected
+    circuits = tshark(pcap, "gsm_a.bssmap.msgtype == 7", "gsm_a.bssmap.timeslot")
+    assert {bool(timeslot) for (timeslot,) in circuits} == {way.endswith("ipa")}
+
+
+@pytest.mark.parametrize("way", ["direct-tcp", "stp-tcp"])
+async def test_a_restarted_bsc_comes_back_into_the_call(osmocom, way):
+    async with Lab(SHIPPED / "bsc.toml", await attach(osmocom, way)) as lab:
+        msc, driver, controller = lab.msc(), lab.mobile("driver"), lab.mobile("controller")
+        assert await driver.start_call(200)
+        await controller.expect("listening")
+
+        osmocom.kill("osmo-bsc", "osmo-bts-omldummy")
+        await msc.expect("area.down", bss="bsc", within=20)
+        await msc.expect("uplink.withdrawn", rule="U8", subscriber="driver")
+        await controller.expect("free")
+        assert await controller.talk(Priority.PRIVILEGED)
+
+        await osmocom.bsc("tcp")
+        await msc.expect("cell.up", bss="bsc", cell="1-101", within=60)
+        await lab.bss("bsc").expect(UplinkSeized)
+        await driver.expect("attached", within=20)
+        await driver.expect("hears", speaker="controller")
+        await controller.release()
+        await driver.expect("free")
+        assert await driver.talk()
+
+
+@pytest.mark.parametrize("way", ["direct-tcp", "stp-tcp", "direct-ipa"])
+async def test_after_a_restart_of_the_msc_everything_attaches_and_calls(osmocom, way):
+    async with Lab(SHIPPED / "bsc.toml", await attach(osmocom, way), processes=True) as lab:
+        driver = lab.mobile("driver")
+        assert await driver.start_call(200)
+        await lab.kill("msc")
+        await lab.start("msc")
+        await driver.expect("idle", within=30)
+
+        assert await driver.start_call(200)
+        await lab.bss("bsc").expect("IDENTITY RESPONSE", identity="001010000000001")
+        await lab.mobile("controller").expect("listening")
+        await driver.release()
+        await lab.mobile("controller").expect("free")
+        assert await lab.mobile("controller").talk()
+
+
+async def test_a_caller_on_a_dedicated_traffic_channel_is_heard(osmocom):
+    settings = await attach(osmocom, "direct-tcp") | {"msc.caller_channel": "dedicated"}
+    async with Lab(SHIPPED / "bsc.toml", settings) as lab:
+        assert await lab.mobile("driver").start_call(200)
+        await lab.msc().expect("talker.channel", channel="dedicated")
+        await lab.mobile("controller").expect("hears", speaker="driver")
+        await lab.mobile("driver").release()
+        await lab.mobile("chief").expect("free")
+        assert await lab.mobile("chief").talk()

@@ -1,0 +1,160 @@
+"""One cell of a real BSC: the RSL link of its first transceiver. OML is another program's job."""
+
+from contextlib import suppress
+from itertools import count
+
+from bss_stub.air import Air
+from bss_stub.mobile import Mobile, MobileError
+from msc.codec import ipa, rr
+from msc.codec.base import DecodeError, Priority
+from msc.codec.identity import DESCRIPTIVE_REFERENCE, Cell
+from msc.codec.ipa import Control
+from msc.codec.layer3 import Layer3
+from msc.events import Events, Kind
+from msc.sigtran.routing import Wire, WireUser
+from msc.timers import Timer, Timers
+from vgcs_lab.radio import rsl
+from vgcs_lab.radio.channel import RadioChannel
+from vgcs_lab.radio.rsl import Ie, Rsl, Type
+
+T3126 = 2
+_ATTACH_SECONDS = 0.5
+_OTHER_PROCEDURE = 0x10
+"""The CHANNEL REQUEST cause that gets an SDCCH."""
+_IMMEDIATE_ASSIGNMENT = 0x3F
+
+
+class RslCell(Air):
+    """Its IPA unit ID is CI/0/0."""
+
+    frame_length = staticmethod(ipa.frame_length)
+
+    def __init__(self, cell: Cell, bss: str, rtp_host: str, timers: Timers, events: Events) -> None:
+        super().__init__(cell, bss, priority_by_rach=True, has_voice=True)
+        self.rtp_host = rtp_host
+        self.events = events
+        self._timers = timers
+        self._wire: Wire | None = None
+        self._radio: dict[int, RadioChannel] = {}
+        self._accesses: dict[bytes, tuple[Mobile, Layer3, Timer]] = {}
+        self._serial = count()
+        self._unattached: list[Mobile] = []
+        self._attaching = Timer(timers)
+
+    def connected(self, wire: Wire) -> WireUser:
+        self._wire = wire
+        return self
+
+    def closed(self, reason: str) -> None:
+        self._wire = None
+        self._attaching.stop()
+        while self._radio:
+            self._radio.popitem()[1].close("the RSL link closed")
+
+    def send(self, kind: Type, channel: int, *elements: tuple[Ie, bytes]) -> None:
+        if self._wire:
+            self._wire.send(ipa.encode(ipa.RSL, rsl.encode(kind, channel, *elements)))
+
+    def ignore(self, reason: str) -> None:
+        self.events.emit(Kind.IGNORED, reason, bss=self.bss, cell=self.cell)
+
+    def channel(self, description: bytes) -> RadioChannel | None:
+        """The first octet of a Channel Description is the RSL channel number."""
+        return self._radio.get(description[0]) if description else None
+
+    def receive(self, frame: bytes) -> None:
+        try:
+            stream, payload = ipa.decode(frame)
+            if stream == ipa.CONTROL:
+                self._control(payload[0])
+            else:
+                self._rsl(rsl.decode(payload))
+        except DecodeError as error:
+            self.ignore(f"{error}: {frame.hex()}")
+
+    def _control(self, kind: int) -> None:
+        assert self._wire
+        if kind == Control.PING:
+            self._wire.send(ipa.control(Control.PONG))
+        elif kind == Control.ID_GET:
+            self._wire.send(ipa.identity_response(ipa.UNIT_ID, f"{self.cell.ci}/0/0"))
+            self._wire.send(ipa.control(Control.ID_ACK))
+
+    def _rsl(self, message: Rsl) -> None:
+        number, channel = message.channel, self._radio.get(message.channel)
+        match message.type:
+            case Type.BCCH_INFORMATION:
+                for mobile in self.mobiles:
+                    mobile.tmsi = None
+                self._unattached = list(self.mobiles)
+                self._attaching.start(_ATTACH_SECONDS, self._attach)
+            case Type.CHANNEL_ACTIVATION:  # A group channel is activated again for the caller.
+                self._radio.setdefault(number, RadioChannel(self, number))
+                self.send(Type.CHANNEL_ACTIVATION_ACK, number, (Ie.FRAME_NUMBER, b"\0\0"))
+            case Type.RF_CHANNEL_RELEASE:
+                if channel:
+                    self._radio.pop(number).close("the BSC released its channel")
+                self.send(Type.RF_CHANNEL_RELEASE_ACK, number)
+            case Type.IMMEDIATE_ASSIGN:
+                self._assigned(message.elements.get(Ie.FULL_IMMEDIATE_ASSIGN, b""))
+            case Type.NOTIFICATION:
+                self._notified(message.elements)
+            case _ if not (channel and channel.receive(message)):
+                self.ignore(f"RSL message {message.type:#04x} needs no action")
+
+    def _attach(self) -> None:
+        """Until the BSC has its timeslots and its MSC, a location update fails."""
+        self._unattached = [mobile for mobile in self._unattached if mobile.tmsi is None]
+        for mobile in self._unattached:
+            with suppress(MobileError):
+                mobile.attach()
+        if self._unattached:
+            self._attaching.start(_ATTACH_SECONDS, self._attach)
+
+    def establish(self, mobile: Mobile, first: Layer3) -> None:
+        if isinstance(first, rr.PriorityUplinkRequest) and mobile.link:
+            raise MobileError(f"{mobile.subscriber} must let go of the uplink first")
+        serial = next(self._serial)
+        reference = bytes([_OTHER_PROCEDURE | serial % 16, serial // 16 % 32 << 3, 0])
+        timer = Timer(self._timers)
+        timer.start(T3126, lambda: self._unassigned(reference))
+        self._accesses[reference] = mobile, first, timer
+        delay = Ie.ACCESS_DELAY, b"\0"
+        self.send(Type.CHANNEL_REQUIRED, rsl.RACH, (Ie.REQUEST_REFERENCE, reference), delay)
+
+    def _unassigned(self, reference: bytes) -> None:
+        self._accesses.pop(reference)[0].link_down(None, "the BSC assigned no channel")
+
+    def _assigned(self, block: bytes) -> None:
+        """The block has its length, header and page mode, the channel, then our reference."""
+        channel = self.channel(block[4:5])
+        if channel and block[2] == _IMMEDIATE_ASSIGNMENT and block[7:10] in self._accesses:
+            mobile, first, timer = self._accesses.pop(block[7:10])
+            timer.stop()
+            mobile.link_up(channel)
+            channel.establish(mobile, first)
+        else:
+            self.ignore(f"this is no assignment for a mobile of ours: {block.hex()}")
+
+    def _notified(self, elements: dict[int, bytes]) -> None:
+        reference = DESCRIPTIVE_REFERENCE.read(elements.get(Ie.GROUP_CALL_REFERENCE, b""), "call")
+        if channel := self.channel(elements.get(Ie.CHANNEL_DESCRIPTION, b"")):
+            channel.reference = reference
+            channel.set_uplink(channel.is_busy)
+        elif channel := self._group_channel(reference.number):
+            channel.stop_notifying()
+
+    def _group_channel(self, call: int) -> RadioChannel | None:
+        return next(
+            (c for c in self._radio.values() if c.reference and c.reference.number == call), None
+        )
+
+    def access(self, mobile: Mobile, call: int, priority: Priority, first: Layer3) -> None:
+        """A BTS grants the uplink by itself, and marks it busy, before the BSC hears of it."""
+        channel = self._group_channel(call)
+        if channel and mobile.grant(channel):
+            self.send(Type.TALKER_DETECTION, channel.number, (Ie.ACCESS_DELAY, b"\0"))
+            channel.establish(mobile, first)
+            channel.set_uplink(is_busy=True)
+        else:
+            mobile.refuse("the uplink of this cell is only for a mobile that wants to talk")

@@ -1,0 +1,135 @@
+"""One radio channel that the BSC has activated: its layer 2 link and its RTP stream."""
+
+from ipaddress import ip_address
+from typing import TYPE_CHECKING
+
+from bss_stub.air import UplinkState
+from bss_stub.mobile import Mobile
+from bss_stub.voice import Stream
+from msc.codec import layer3
+from msc.codec.bssmap_ie import RtpAddress
+from msc.codec.identity import CallReference
+from msc.codec.layer3 import Layer3
+from vgcs_lab.radio.rsl import Ie, Rsl, Type
+
+if TYPE_CHECKING:
+    from vgcs_lab.radio.cell import RslCell
+
+_CHANNEL_RELEASE, _UPLINK_RELEASE, _MODE_MODIFY = b"\x06\x0d", b"\x06\x0e", b"\x06\x10"
+_UPLINK_BUSY, _ASSIGNMENT_COMMAND = b"\x06\x2a", b"\x06\x2e"
+_MODE_MODIFY_ACK, _ASSIGNMENT_COMPLETE = b"\x06\x17", b"\x06\x29\x00"
+_UPLINK_FREE = b"\x08"
+"""It has the short header of TS 44.018 §10.4.2."""
+_MAIN_LINK = Ie.LINK, b"\0"
+_RADIO_LINK_FAILURE = Ie.CAUSE, b"\x01"
+
+
+class RadioChannel:
+    def __init__(self, cell: "RslCell", number: int) -> None:
+        self.cell = cell
+        self.number = number
+        self.mobile: Mobile | None = None
+        self.reference: CallReference | None = None
+        """Set once the BSC has notified this as a group channel."""
+        self.is_busy = True
+        self._stream: Stream | None = None
+
+    def _to_bsc(self, kind: Type, *elements: tuple[Ie, bytes]) -> None:
+        self.cell.send(kind, self.number, *elements)
+
+    def _data(self, octets: bytes) -> None:
+        self._to_bsc(Type.DATA_INDICATION, _MAIN_LINK, (Ie.LAYER3, octets))
+
+    def establish(self, mobile: Mobile, first: Layer3 | None) -> None:
+        self.mobile = mobile
+        carried = [(Ie.LAYER3, layer3.encode(first))] if first else []
+        self._to_bsc(Type.ESTABLISH_INDICATION, _MAIN_LINK, *carried)
+
+    def send(self, message: Layer3) -> None:
+        self._data(layer3.encode(message))
+
+    def speak(self, frame: bytes) -> None:
+        if self._stream:
+            self._stream.send(frame)
+
+    def fail(self) -> None:
+        self.mobile = None
+        self._to_bsc(Type.CONNECTION_FAILURE, _RADIO_LINK_FAILURE)
+
+    def set_uplink(self, is_busy: bool) -> None:
+        self.is_busy = is_busy
+        if self.reference:
+            self.cell.announce(self.reference, UplinkState(is_busy))
+
+    def receive(self, message: Rsl) -> bool:
+        elements = message.elements
+        match message.type:
+            case Type.DATA_REQUEST | Type.UNIT_DATA_REQUEST:
+                self._downlink(elements.get(Ie.LAYER3, b""))
+            case Type.RELEASE_REQUEST:
+                self._to_bsc(Type.RELEASE_CONFIRM, (Ie.LINK, elements.get(Ie.LINK, b"\0")))
+                self._unlink("the BSC released its link")
+            case Type.MODE_MODIFY:
+                self._to_bsc(Type.MODE_MODIFY_ACK)
+            case Type.CRCX | Type.MDCX:
+                self._connect(message)
+            case Type.DLCX:
+                self._to_bsc(Type.DLCX_ACK)
+            case _:
+                return False
+        return True
+
+    def _downlink(self, octets: bytes) -> None:
+        if octets.startswith((_UPLINK_FREE, _UPLINK_BUSY)):
+            self.set_uplink(octets.startswith(_UPLINK_BUSY))
+        elif self.mobile is None or self.mobile.link is not self:
+            self.cell.ignore(f"no mobile is on channel {self.number:#04x} to take {octets.hex()}")
+        elif octets.startswith(_CHANNEL_RELEASE):
+            self._to_bsc(Type.RELEASE_INDICATION, _MAIN_LINK)
+            self._unlink("the BSC released its channel")
+        elif octets.startswith(_UPLINK_RELEASE):
+            self._unlink("the BSC sent UPLINK RELEASE")
+        elif octets.startswith(_MODE_MODIFY):
+            self._data(_MODE_MODIFY_ACK + octets[2:6])
+        elif octets.startswith(_ASSIGNMENT_COMMAND) and (target := self.cell.channel(octets[2:3])):
+            mobile, self.mobile = self.mobile, None
+            mobile.assign(target)
+            target.establish(mobile, None)
+            target._data(_ASSIGNMENT_COMPLETE)
+        else:
+            self.mobile.receive(layer3.decode(octets))
+
+    def _connect(self, message: Rsl) -> None:
+        if self._stream is None:
+            self._stream = Stream(self.cell.rtp_host, None, self._play, self.cell.events)
+        host, port = message.elements.get(Ie.REMOTE_IP), message.elements.get(Ie.REMOTE_PORT)
+        if host and port:
+            self._stream.remote = RtpAddress(str(ip_address(host)), int.from_bytes(port))
+        self._to_bsc(
+            Type.CRCX_ACK if message.type == Type.CRCX else Type.MDCX_ACK,
+            (Ie.CONNECTION_ID, self.number.to_bytes(2)),
+            (Ie.LOCAL_IP, ip_address(self._stream.address.host).packed),
+            (Ie.LOCAL_PORT, self._stream.address.port.to_bytes(2)),
+        )
+
+    def _play(self, frame: bytes) -> None:
+        if self.reference:
+            self.cell.play(self.reference.number, frame)
+        elif self.mobile:
+            self.mobile.hear(frame)
+
+    def _unlink(self, reason: str) -> None:
+        mobile, self.mobile = self.mobile, None
+        if mobile:
+            mobile.link_down(self, reason)
+
+    def stop_notifying(self) -> None:
+        reference, self.reference = self.reference, None
+        if reference:
+            self.cell.announce(reference, None)
+
+    def close(self, reason: str) -> None:
+        self.stop_notifying()
+        self._unlink(reason)
+        if self._stream:
+            self._stream.close()
