@@ -5,6 +5,7 @@ from hypothesis import settings
 
 from msc.transport.sockets import missing_sctp
 from tests.osmocom import Osmocom
+from tests.scripted import Bench
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -31,3 +32,12 @@ def osmocom(tmp_path):
     programs.kill(*programs.running)
     for log in sorted(tmp_path.glob("osmo-??[cp].log")):
         print(f"--- {log.name}", *log.read_text(errors="replace").splitlines()[-20:], sep="\n")
+
+
+@pytest.fixture
+def bench(request):
+    """The MSC with scripted BSSs. The `settings` marker changes its configuration."""
+    marker = request.node.get_closest_marker("settings")
+    made = Bench(marker and marker.args[0])
+    yield made
+    made.assert_silent()

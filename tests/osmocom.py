@@ -37,7 +37,11 @@ class Osmocom:
         words = osmocom.command(program) or pytest.skip(f"{program} is not installed")
         with (self.folder / f"{program}.log").open("ab") as log:
             self.running[program] = subprocess.Popen(
-                [*words, *arguments], stdout=log, stderr=log, cwd=self.folder, preexec_fn=die_with_parent
+                [*words, *arguments],
+                stdout=log,
+                stderr=log,
+                cwd=self.folder,
+                preexec_fn=die_with_parent,
             )
 
     def configured(self, program, edit=lambda text: text):
@@ -47,18 +51,26 @@ class Osmocom:
 
     def stp(self, transport):
         unwanted = "tcp" if transport == "sctp" else "sctp"
-        self.configured("osmo-stp", lambda t: re.sub(f" listen m3ua 2905 {unwanted}\n(  .*\n)+", "", t))
+        self.configured(
+            "osmo-stp", lambda t: re.sub(f" listen m3ua 2905 {unwanted}\n(  .*\n)+", "", t)
+        )
 
     async def bsc(self, transport):
         """osmo-bsc with its media gateway, and OML for its cell."""
 
         def edit(text):
             if transport == "ipa":
-                return re.sub(r"cs7 instance 0\n(.*\n)+?(?= sccp-address)", SCCPLITE, text)
+                text = text.replace(" mgw 0\n", " mgw 0\n  endpoint-domain *\n")
+                return (
+                    re.sub(r"cs7 instance 0\n(.*\n)+?(?= sccp-address)", SCCPLITE, text)
+                    + " asp-protocol ipa\n"
+                )
             return text.replace("0 m3ua sctp", f"0 m3ua {transport}")
 
         if "osmo-mgw" not in self.running:
             self.configured("osmo-mgw")
+        if transport == "ipa":  # docs/test-your-bsc.md says why.
+            await vty(4243, "enable", "configure terminal", "mgcp", "domain *")
         self.configured("osmo-bsc", edit)
         await listening(3002)
         self.start("osmo-bts-omldummy", "127.0.0.1", "101", "1")
@@ -74,3 +86,12 @@ async def listening(port):
     async with asyncio.timeout(30):
         while f":{port:04X} 00000000:0000 0A" not in Path("/proc/net/tcp").read_text():  # noqa: ASYNC110
             await asyncio.sleep(0.05)
+
+
+async def vty(port, *commands):
+    await listening(port)
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    for line in commands:
+        writer.write(f"{line}\n".encode())
+        await reader.readuntil(b"# ")
+    writer.close()

@@ -116,5 +116,9 @@ class Journal:
                 f"; {key} {event[key]}" for key in ("bss", "octets", "traceback") if key in event
             )
             for position, event in enumerate(self.events[start:], start)
-            if position not in self._met and (event["event"] == Kind.ERROR or (of_peers and event["event"] == Kind.DISCARDED and event["node"] in self._mscs))
+            if position not in self._met
+            and (
+                event["event"] == Kind.ERROR
+                or (of_peers and event["event"] == Kind.DISCARDED and event["node"] in self._mscs)
+            )
         ]

@@ -96,10 +96,14 @@ class Lab:
             if self._pcap:
                 capture.merge([], self._pcap)
             started = await asyncio.gather(
-                *(member.start() for member in self.members.values()), return_exceptions=True
+                *(self.members[name].start() for name in [*self.config.mscs, *self.stubs]),
+                return_exceptions=True,
             )
             for failure in filter(None, started):
                 raise failure
+            await self._await_attached(0, set(self.parties), with_radio=False)
+            for member in self.members.values():  # A BSC without its MSC would turn mobiles away.
+                await member.start()
             await self._await_attached(0, set(self.parties))
             await self._drain()
         except BaseException:
@@ -155,17 +159,23 @@ class Lab:
                     bss.name, partial(RadioNode, config, bss.name), record
                 )
 
-    async def _await_attached(self, start: int, names: set[str]) -> None:
+    async def _await_attached(self, start: int, names: set[str], with_radio: bool = True) -> None:
         """Wait for what attaches when these nodes start: links, BSSs, and their mobiles."""
         config = self.config
         bsss = [bss for bss in config.bss if {bss.name, config.msc_of(bss)} & names]
         bsss = [bss for bss in bsss if not {bss.name, config.msc_of(bss)} & self._stopped]
-        awaited = {(Kind.PEER_UP, bss.name): f"BSS {bss.name}" for bss in bsss}
+        # A real BSC's name stands for its radio side too, whose restart the MSC does not see.
+        resetting = [b.name for b in bsss if not b.external or config.msc_of(b) in names]
+        awaited = {(Kind.PEER_UP, name): f"BSS {name}" for name in resetting}
         for name in names & config.mscs.keys():
             if any(link.connect for link in config.links_of(name)):
                 awaited[Kind.LINK_UP, name] = f"the link of {name}"
         # Behind a real BSC, mobiles do not notice that the MSC has restarted.
-        homes = [b.name for b in bsss if b.name in self.stubs or (b.rsl and b.name in names)]
+        homes = [
+            b.name
+            for b in bsss
+            if b.name in self.stubs or (with_radio and b.rsl and b.name in names)
+        ]
         for imsi, cell in config.camps.items():
             if config.bss_of_cell[cell].name in homes:
                 name = config.subscriber_names[imsi]

@@ -4,6 +4,7 @@ import gzip
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
@@ -102,10 +103,11 @@ def merge(parts: list[tuple[Path, set[int]]], target: Path) -> None:
     """Join files of `PcapWriter` by time, each without the DATA from the given point codes."""
     kept = []
     for path, unwanted in parts:
-        for frame in frames(path) if path.exists() else ():
-            message = frame.data[(20 if frame.data[0] >> 4 == 4 else 40) + 28 :]
-            if not (unwanted and _origin(message) in unwanted):
-                kept.append(frame)
+        with suppress(DamageError, ConfigError):  # Its writer may have been killed at any point.
+            for frame in frames(path):
+                message = frame.data[(20 if frame.data[0] >> 4 == 4 else 40) + 28 :]
+                if not (unwanted and _origin(message) in unwanted):
+                    kept.append(frame)
     kept.sort(key=lambda frame: frame.time)
     try:
         target.write_bytes(pcap.FILE_HEADER + b"".join(pcap.record(f.time, f.data) for f in kept))

@@ -17,8 +17,8 @@ from vgcs_lab.radio import rsl
 from vgcs_lab.radio.channel import RadioChannel
 from vgcs_lab.radio.rsl import Ie, Rsl, Type
 
-T3126 = 2
-_ATTACH_SECONDS = 0.5
+_ACCESS_SECONDS, _ACCESS_ATTEMPTS = 1, 4
+_FIRST_ATTACH_SECONDS, _ATTACH_SECONDS = 0.5, 5
 _OTHER_PROCEDURE = 0x10
 """The CHANNEL REQUEST cause that gets an SDCCH."""
 _IMMEDIATE_ASSIGNMENT = 0x3F
@@ -87,7 +87,7 @@ class RslCell(Air):
                 for mobile in self.mobiles:
                     mobile.tmsi = None
                 self._unattached = list(self.mobiles)
-                self._attaching.start(_ATTACH_SECONDS, self._attach)
+                self._attaching.start(_FIRST_ATTACH_SECONDS, self._attach)
             case Type.CHANNEL_ACTIVATION:  # A group channel is activated again for the caller.
                 self._radio.setdefault(number, RadioChannel(self, number))
                 self.send(Type.CHANNEL_ACTIVATION_ACK, number, (Ie.FRAME_NUMBER, b"\0\0"))
@@ -114,16 +114,23 @@ class RslCell(Air):
     def establish(self, mobile: Mobile, first: Layer3) -> None:
         if isinstance(first, rr.PriorityUplinkRequest) and mobile.link:
             raise MobileError(f"{mobile.subscriber} must let go of the uplink first")
-        serial = next(self._serial)
+        self._request_channel(mobile, first, _ACCESS_ATTEMPTS)
+
+    def _request_channel(self, mobile: Mobile, first: Layer3, attempts: int) -> None:
+        if not attempts:
+            mobile.link_down(None, "the BSC assigned no channel")
+            return
+        serial, timer = next(self._serial), Timer(self._timers)
         reference = bytes([_OTHER_PROCEDURE | serial % 16, serial // 16 % 32 << 3, 0])
-        timer = Timer(self._timers)
-        timer.start(T3126, lambda: self._unassigned(reference))
+
+        def again() -> None:
+            self._accesses.pop(reference, None)
+            self._request_channel(mobile, first, attempts - 1)
+
+        timer.start(_ACCESS_SECONDS, again)
         self._accesses[reference] = mobile, first, timer
         delay = Ie.ACCESS_DELAY, b"\0"
         self.send(Type.CHANNEL_REQUIRED, rsl.RACH, (Ie.REQUEST_REFERENCE, reference), delay)
-
-    def _unassigned(self, reference: bytes) -> None:
-        self._accesses.pop(reference)[0].link_down(None, "the BSC assigned no channel")
 
     def _assigned(self, block: bytes) -> None:
         """The block has its length, header and page mode, the channel, then our reference."""

@@ -1,0 +1,70 @@
+"""What is always true of a network of real cores."""
+
+from bss_stub.arbiter import PriorityArbiter
+from bss_stub.bss import StubBss
+from msc.anchor.msc import Msc
+
+
+def nodes(net, kind):
+    return {name: node for name, node in net.nodes.items() if isinstance(node, kind)}
+
+
+def check_at_rest(net):
+    """With no message in flight and no wait open, everybody agrees with the anchor."""
+    assert not net.loaded
+    anchors = {
+        r: c for msc in nodes(net, Msc).values() for r, c in msc.calls.items() if c.is_anchor
+    }
+    for name, msc in nodes(net, Msc).items():
+        assert msc.calls.keys() <= anchors.keys(), f"{name} has a call that its anchor has not"
+    stubs = nodes(net, StubBss)
+    for name, stub in stubs.items():
+        for reference, call in stub.calls.items():
+            assert reference in anchors, f"{name} has a call that the anchor has not"
+            uplink, state = anchors[reference].floor.uplink, call.arbiter.state
+            is_busy = uplink.talker is not None or anchors[reference].is_broadcast
+            assert state.is_busy == is_busy, f"{name} and the anchor differ on busy or free"
+            if isinstance(call.arbiter, PriorityArbiter):
+                priority = uplink.talker.priority if uplink.talker else None
+                assert state.priority == priority, f"{name} and the anchor differ on the priority"
+                assert state.emergency_mode == uplink.emergency_mode, f"{name} differs on emergency"
+    mobiles = [mobile for stub in stubs.values() for mobile in stub.mobiles.values()]
+    for reference, call in anchors.items():
+        talking = [
+            str(m.subscriber)
+            for m in mobiles
+            if m.call == reference and m.status in ("talking", "terminating")
+        ]
+        talker = call.floor.uplink.talker
+        recorded = [str(talker.subscriber)] if talker and talker.area else []
+        assert talking == recorded, f"{talking} talk, and the anchor has {recorded}"
+
+
+def check_decisions(net):
+    """In the anchor's own log, a talker is never displaced by one that is not higher."""
+    rank, held = {"normal": 0, "privileged": 1, "emergency": 2}, {}
+    for event in (e for e in net.events if e["node"] == net.config.msc.name):
+        kind, call = event["event"], event.get("call")
+        if kind.startswith(("uplink.", "termination.", "emergency.")):
+            assert event["rule"] and event["reason"], event
+        if kind in ("uplink.granted", "uplink.seized"):
+            assert rank[event["priority"]] > held.get(call, -1), (
+                "a talker lost to no higher priority"
+            )
+            held[call] = rank[event["priority"]]
+        elif kind in ("uplink.released", "uplink.withdrawn", "call.ended"):
+            held.pop(call, None)
+        elif kind == "emergency.reset" and held.get(call) == 2:
+            held[call] = 0
+
+
+def wind_up(net):
+    """End every call. Nothing but each link's heartbeat may be left."""
+    for msc in nodes(net, Msc).values():
+        msc.end_calls("the test is over")
+    net.advance(16)
+    for name, node in net.nodes.items():
+        links = sum(wire.is_open and wire.source == name for wire in net.wires)
+        assert not node.calls, f"{name} still has a call"
+        assert not node.stack.sccp.count(), f"{name} still has a connection"
+        assert len(net.timers[name]) == links, f"{name} still has a timer"

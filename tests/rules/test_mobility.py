@@ -1,0 +1,88 @@
+import pytest
+
+from msc.codec import bssmap, mm
+from msc.codec.identity import Cell, Tmsi
+from tests.rules.steps import network_call, take
+from tests.scripted import IMSI
+
+STRANGER = "262011234567890"
+
+
+def update(identity):
+    return mm.LocationUpdatingRequest(area=Cell(9, None, "262-01"), identity=identity)
+
+
+def attach(bench, identity):
+    line = bench.north.open(update(identity))
+    accept = line.expect(bssmap.CommonId, mm.LocationUpdatingAccept)
+    line.send("018002 055b").cleared()
+    assert accept.area == Cell(1, None, "001-01")
+    return accept.identity
+
+
+def test_a_location_update_gives_a_tmsi_that_replaces_the_last(bench):
+    first = attach(bench, IMSI["driver"])
+    second = attach(bench, first)
+    assert isinstance(second, Tmsi) and second != first
+    line = bench.north.open(update(first))
+    line.expect("010003 0518 01")
+    line.send(mm.IdentityResponse(identity=STRANGER)).expect("010003 0504 02")
+    line.cleared()
+
+
+@pytest.mark.settings({"msc.accept_unknown_imsi": True})
+def test_by_a_setting_a_stranger_attaches_but_cannot_call(bench):
+    line = bench.north.open(mm.CmServiceRequest(service=9, identity=attach(bench, STRANGER)))
+    line.expect(bssmap.CommonId, mm.CmServiceAccept)
+    line.send("010006 0032 00001900").expect("010004 8034 01a1")
+    line.cleared()
+
+
+@pytest.mark.parametrize(
+    ("first", "answer"),
+    [
+        (mm.CmServiceRequest(service=1, identity=IMSI["driver"]), "010003 0522 20"),
+        (mm.CmServiceRequest(service=9, identity=STRANGER), "010003 0522 04"),
+        (mm.CmReestablishmentRequest(identity=IMSI["driver"]), "010003 0522 26"),
+        ("000c 57 05050100010065 1702 0524", "010003 0522 60"),
+    ],
+)
+def test_other_services_get_a_reject(bench, first, answer):
+    line = bench.north.open(first)
+    line.expect(answer)
+    line.cleared()
+
+
+def test_imsi_detach_is_logged_and_cleared(bench):
+    bench.north.open(mm.ImsiDetachIndication(identity=IMSI["guard"])).cleared()
+    assert bench.net.found("subscriber.detached", subscriber="guard")
+
+
+def test_a_mobile_that_goes_silent_is_cleared(bench):
+    line = bench.north.open(mm.CmServiceRequest(service=9, identity=IMSI["driver"]))
+    line.expect(bssmap.CommonId, mm.CmServiceAccept)
+    bench.net.advance(12)
+    line.cleared()
+
+
+@pytest.mark.parametrize(
+    ("octets", "answer"),
+    [
+        ("0001 77", "0009 26 040154 1f03 0100 77"),
+        ("0001 4a", "0009 26 040152 1f03 0000 4a"),
+        ("0003 4a 0405", "000b 26 040151 1f05 0000 4a0405"),
+        ("0009 1f", "0009 26 040151 1f03 0000 1f"),
+        ("0001 27", "0009 26 040160 1f03 0100 27"),
+        ("0009 26 040154 1f03010064", None),
+        ("0001 26", None),
+        ("010002 0077", None),
+        ("010002 0521", None),
+    ],
+)
+def test_a_wrong_message_is_logged_and_answered_and_the_call_goes_on(bench, octets, answer):
+    network_call(bench)
+    bench.north.control.send(octets)
+    if answer:
+        bench.north.control.expect(answer)
+    assert bench.net.found("message.discarded", node="msc", bss="north", call=200)
+    take(bench, bench.north, "guard")

@@ -1,0 +1,250 @@
+"""The codecs against vectors, a capture of other stacks, and outside decoders."""
+
+import subprocess
+
+import pytest
+from pycrate_mobile.TS48008_BSSMAP import BSSMAP
+
+from msc.codec import bssap, bssmap, gcc, layer3, m3ua, mm, rr, rtp, sccp, tcap
+from msc.codec import map as map_codec
+from msc.codec.base import DecodeError, Priority
+from msc.codec.bssmap_ie import Features, RtpAddress, Segment
+from msc.codec.identity import CELL, CallReference, Cell, Tmsi
+from tests.support import CAPTURE, need, tshark
+from vgcs_lab.ladder.capture import frames
+from vgcs_lab.ladder.packets import Reassembler
+
+NORMAL, PRIVILEGED, EMERGENCY = Priority
+IMSI, CELL_23, CLASSMARK = "001010000000001", Cell(23, 1), bytes.fromhex("3319a2")
+CALL, FR = CallReference(12345299, 5), bytes.fromhex("010801")
+TALKER = layer3.encode(rr.TalkerIndication(classmark=CLASSMARK, identity=IMSI))
+SETUP = gcc.ImmediateSetup(
+    priority=PRIVILEGED, classmark=CLASSMARK, identity=IMSI, group=CallReference(299)
+)
+BY_RACH = rr.PriorityUplinkRequest(
+    establishment=0xA5, reference=CallReference(12345299), identity=Tmsi(0x12345678)
+)
+
+VECTORS = {
+    "0004 30 040120": bssmap.Reset(cause=0x20),
+    "0021 57 05080000f11000170001 1714 0031 71 033319a2 080910100000000010 00002560": (
+        bssmap.CompleteLayer3Information(cell=Cell(23, 1, "001-01"), layer3=layer3.encode(SETUP))
+    ),
+    "000b 04 3705178bfa7500 690101": bssmap.VgcsSetup(
+        reference=CALL, features=Features.TALKER_PRIORITY
+    ),
+    "0026 07 0b03010801 3301 05050100170001 3705178bfa7500 7c067f0000010fa0 7f01000000 7d0180": (
+        bssmap.VgcsAssignmentRequest(
+            channel_type=FR,
+            requirement=1,
+            cell=CELL_23,
+            reference=CALL,
+            rtp=RtpAddress("127.0.0.1", 4000),
+            call_id=1,
+            codecs=b"\x80",
+        )
+    ),
+    "001f 1c 0b03010801 05050100170001 2198 7c067f0000010fa2 7e0180 7f01000000": (
+        bssmap.VgcsAssignmentResult(
+            channel_type=FR,
+            cell=CELL_23,
+            chosen_channel=0x98,
+            rtp=RtpAddress("127.0.0.1", 4002),
+            codec=b"\x80",
+            call_id=1,
+        )
+    ),
+    "0010 01 0b03010801 3705178bfa7500 35 6a01": bssmap.AssignmentRequest(
+        channel_type=FR, reference=CALL, talker_flag=True, priority=PRIVILEGED
+    ),
+    "010007 8033 178bfa7a 11": gcc.Connect(
+        ti=8, reference=CALL, originator=True, priority=PRIVILEGED
+    ),
+    "0001 1f": bssmap.UplinkRequest(),
+    "001b 1f 6a02 05050100170001 170f 0611 033319a2 080910100000000010": bssmap.UplinkRequest(
+        priority=EMERGENCY, cell=CELL_23, layer3=TALKER
+    ),
+    "001d 1f 6a01 05050100170001 1711 0666 a5 00000000 178bfa70 05f412345678": bssmap.UplinkRequest(
+        priority=PRIVILEGED, cell=CELL_23, layer3=layer3.encode(BY_RACH)
+    ),
+    "0004 27 6a02 6b": bssmap.UplinkRequestAcknowledge(priority=EMERGENCY, emergency_set=True),
+    "0019 49 05050100170001 170f 0611 033319a2 080910100000000010": bssmap.UplinkRequestConfirmation(
+        cell=CELL_23, layer3=TALKER
+    ),
+    "000c 4d 040109 6a02 6b 6c03003132": bssmap.UplinkSeizedCommand(
+        cause=9, priority=EMERGENCY, emergency_set=True, talker_identity=b"\x0012"
+    ),
+    "0008 4b 040109 6a02 6a01": bssmap.UplinkRejectCommand(
+        cause=9, priority=EMERGENCY, rejected_priority=PRIVILEGED
+    ),
+    "0006 4a 040109 6a02": bssmap.UplinkReleaseIndication(cause=9, priority=EMERGENCY),
+    "0004 4c 040109": bssmap.UplinkReleaseCommand(cause=9),
+    "000f 3b 71050100170001 74050100170002": bssmap.VgcsAssignmentStatus(
+        established=(CELL_23,), not_established=(Cell(23, 2),)
+    ),
+    "010007 0035 178bfa60 c1": gcc.TerminationRequest(
+        reference=CallReference(12345299), priority=PRIVILEGED
+    ),
+    "010004 8036 0197": gcc.TerminationReject(ti=8, cause=23),
+    "0009 26 040154 1f03010064": bssmap.Confusion(cause=0x54, diagnostics=b"\x01\x00\x64"),
+}
+MORE = {
+    "01000c 0032 00001900 7e03044869 c2": gcc.Setup(
+        group=CallReference(200), otdi=b"\x04Hi", priority=EMERGENCY
+    ),
+    "010014 003b 72 033319a2 12345678 00001900 00000023a3": gcc.ImmediateSetup2(
+        priority=EMERGENCY,
+        classmark=CLASSMARK,
+        identity=Tmsi(0x12345678),
+        group=CallReference(200),
+        compressed_otdi=9123,
+    ),
+    "010004 8134 0190": gcc.Termination(ti=8, broadcast=True, cause=16),
+    "010006 0038 019e aa bf": gcc.Status(
+        cause=30, state=gcc.State.U2SR, attributes=gcc.Attributes(15)
+    ),
+    "010009 8039 1705f412345678": gcc.GetStatus(ti=8, identity=Tmsi(0x12345678)),
+    "010003 803a 06": gcc.SetParameter(ti=8, attributes=gcc.Attributes(6)),
+    "0009 3c 6d06 21 01 00170001": bssmap.VgcsAreaCellInfo(segment=Segment(2, 1, (CELL_23,))),
+}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), (VECTORS | MORE).items(), ids=lambda v: getattr(v, "NAME", "")
+)
+def test_vectors(text, message):
+    assert bssap.decode(bytes.fromhex(text)) == message
+    assert bssap.encode(message) == bytes.fromhex(text)
+
+
+@pytest.mark.parametrize("message", [SETUP, BY_RACH])
+def test_the_messages_inside_the_vectors_read_back(message):
+    assert layer3.decode(layer3.encode(message)) == message
+
+
+@pytest.mark.parametrize(
+    "extra", ["85", "f101", "270102", "9400f110", "4900020102", "ee03010203", "0301" + "00" * 19]
+)
+def test_an_unknown_element_of_any_format_is_stepped_over(extra):
+    assert bssmap.decode(bytes.fromhex(f"4a 040109 {extra} 6a02")).priority is EMERGENCY
+
+
+@pytest.mark.parametrize("tail", ["", "2201ff", "e5", "c1", "7e05"])
+def test_gcc_skips_what_it_does_not_know_and_takes_the_first_of_a_repeat(tail):
+    assert layer3.decode(bytes.fromhex(f"0035 00001900 d3 c2 {tail}")).priority is EMERGENCY
+
+
+@pytest.mark.parametrize(
+    ("text", "cell"),
+    [("0013006200170001", Cell(23, 1, "310-260")), ("020001", Cell(None, 1)), ("03", Cell())],
+)
+def test_cell_identifier_forms(text, cell):
+    assert (CELL.decode(bytes.fromhex(text)), CELL.encode(cell).hex()) == (cell, text)
+
+
+def test_an_imsi_of_even_length_has_its_filler():
+    octets = layer3.encode(mm.IdentityResponse(identity="26201123456789"))
+    assert octets.hex() == "0519" + "08" + "21261021436587f9"
+
+
+def test_every_signalling_message_of_the_osmocom_capture_decodes_as_tshark_reads_it():
+    reassembler, types = Reassembler(), []
+    for carried in (c for frame in frames(CAPTURE) for c in reassembler.take(frame)):
+        message = m3ua.decode(carried.message)
+        if isinstance(message, m3ua.Management):
+            assert m3ua.encode(message) == carried.message
+            continue
+        unit = sccp.decode(message.payload)
+        assert sccp.decode(sccp.encode(unit)) == unit
+        if data := getattr(unit, "data", None):
+            decoded = bssap.decode(data)
+            if isinstance(decoded, bssmap.Bssmap):
+                types.append(decoded.TYPE)
+            if inner := getattr(decoded, "layer3", None):
+                assert layer3.encode(layer3.decode(inner)) == inner
+    rows = tshark(CAPTURE, "gsm_a.bssmap.msgtype", "gsm_a.bssmap.msgtype")
+    assert types == [int(code, 16) for (codes,) in rows for code in codes.split(",")]
+    assert len(types) > 50
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        m
+        for m in VECTORS.values()
+        if isinstance(m, bssmap.Bssmap) and not getattr(m, "talker_flag", False)
+    ],
+    ids=lambda m: m.NAME,
+)
+def test_pycrate_splits_our_bssmap_into_the_intended_elements(message):
+    theirs = BSSMAP()
+    theirs.from_bytes(bssmap.encode(message))
+    intended = [
+        iei
+        for name, iei, *_ in message.LAYOUT
+        if getattr(message, name) not in (None, False) or getattr(message, name) is NORMAL
+    ]
+    assert theirs[0].get_val() == message.TYPE
+    assert [element[0].get_val() for element in theirs[1]] == intended
+
+
+def test_tshark_reads_our_mm_and_gcc(tmp_path):
+    cases = [
+        (
+            mm.LocationUpdatingAccept(area=Cell(23, None, "001-01"), identity=Tmsi(7)),
+            "Location Area Code (LAC): 0x0017",
+            "0x00000007",
+        ),
+        (mm.LocationUpdatingReject(cause=2), "IMSI unknown in HLR"),
+        (mm.CmServiceReject(cause=32), "Service option not supported"),
+        (mm.IdentityRequest(), "Type of identity: IMSI"),
+        (mm.CmServiceRequest(service=9, identity=IMSI), "Voice group call establishment", IMSI),
+        (
+            gcc.Connect(ti=8, reference=CALL, originator=True),
+            "12345299",
+            "The MS is the originator",
+        ),
+        (gcc.TerminationReject(ti=8, cause=23), "User not originator of call"),
+        (
+            gcc.Termination(ti=8, broadcast=True, cause=16),
+            "Broadcast call control",
+            "Normal call clearing",
+        ),
+        (
+            gcc.SetParameter(attributes=gcc.Attributes(6)),
+            "D-ATT = F",
+            "U-ATT = T",
+            "COMM = T",
+            "ORIG = F",
+        ),
+    ]
+    dump = "".join(f"0000 {bssap.encode(message).hex(' ')}\n" for message, *_ in cases)
+    pcap = tmp_path / "dtap.pcap"
+    subprocess.run(
+        [need("text2pcap"), "-q", "-l", "147", "-", pcap], input=dump, text=True, check=True
+    )
+    user = 'uat:user_dlts:"User 0 (DLT=147)","bssap","0","","0",""'
+    shown = subprocess.run(
+        [need("tshark"), "-V", "-o", user, "-r", pcap], capture_output=True, text=True, check=True
+    ).stdout
+    for text, (_, *phrases) in zip(shown.strip().split("\n\n"), cases, strict=True):
+        assert all(phrase.lower() in text.lower() for phrase in phrases), text
+        assert "Malformed" not in text
+
+
+def test_tcap_with_indefinite_lengths_and_fields_that_we_do_not_use():
+    data = bytes.fromhex(
+        "6580 480101 490102 6c80 a180 020105 020129 3080 8000 830102 840200ff 8500 0000 0000 0000 0000"
+    )
+    (component,) = tcap.decode(data).components
+    assert map_codec.decode(component) == map_codec.ProcessGroupCallSignalling(
+        uplink_request=True, priority=EMERGENCY, emergency_reset=True
+    )
+
+
+def test_rtp_with_a_source_list_an_extension_and_padding():
+    frame = b"\xd5" * 33
+    data = bytes.fromhex("b183 0001 000000a0 00000007 11111111 bede0001 00000000") + frame + b"\0\2"
+    assert rtp.decode(data) == rtp.Packet(1, 160, 7, frame, marker=True)
+    with pytest.raises(DecodeError, match="payload type 3"):
+        rtp.decode(b"\x80\x08" + data[2:])

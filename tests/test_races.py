@@ -1,0 +1,182 @@
+"""No order of messages and losses leaves an uplink stuck, or a connection or timer behind."""
+
+import os
+from collections import Counter
+
+import pytest
+
+from msc.anchor.floor import Floor
+from msc.anchor.uplink import Reason, Uplink
+from msc.codec.base import Priority
+from msc.codec.identity import Cell
+from tests.races import Case, random_run
+from tests.simulation import configured
+
+NORMAL, PRIVILEGED, EMERGENCY = Priority
+SEEDS = int(os.environ.get("VGCS_SEEDS", "150"))
+PLAIN = {"talker_priority": False, "link_sharing": False}
+MIXED = {
+    "bss.yard.stub": PLAIN,
+    "subscriber.guard.groups": [{"id": 200, "rights": ["privileged", "emergency"]}],
+}
+NETWORK_CALL, DRIVER_CALL = [("msc", "start_call", 200)], [("north", "call", "driver", 200)]
+
+
+def talk(name, priority=NORMAL):
+    return "talk", name, priority
+
+
+def release(name):
+    return "release", name
+
+
+CASES = {
+    "a tie of three, one without talker priority": (
+        NETWORK_CALL,
+        {
+            "north": [talk("driver"), release("driver")],
+            "south": [talk("lookout")],
+            "yard": [talk("shunter")],
+        },
+    ),
+    "the plain BSS asks twice around another talker": (
+        NETWORK_CALL,
+        {
+            "north": [talk("driver"), release("driver")],
+            "yard": [talk("shunter"), talk("shunter"), release("shunter")],
+        },
+    ),
+    "grants to the plain BSS time out while their messages are on the way": (
+        NETWORK_CALL,
+        {
+            "msc": [("seize", 200), ("release", 200), ("timeout",)],
+            "yard": [talk("shunter"), talk("shunter")],
+        },
+    ),
+    "pre-emption, release and reset cross": (
+        DRIVER_CALL,
+        {
+            "north": [talk("guard", EMERGENCY), release("driver")],
+            "south": [("reset", "controller"), talk("controller", PRIVILEGED)],
+        },
+    ),
+    "termination crosses pre-emption and removal": (
+        DRIVER_CALL,
+        {
+            "north": [("terminate", "driver")],
+            "south": [talk("controller", EMERGENCY)],
+            "msc": [("remove_talker", 200)],
+        },
+    ),
+    "the talker's cell fails while others ask": (
+        DRIVER_CALL,
+        {
+            "north": [("cell", Cell(1, 101), "failed"), talk("guard")],
+            "yard": [talk("shunter")],
+            "south": [talk("controller", PRIVILEGED)],
+        },
+    ),
+}
+
+
+def case(name):
+    return Case(configured(MIXED), *CASES[name])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_order_of_delivery(name):
+    runs = case(name).explore()
+    print(runs, "orders")
+    assert runs > 20
+
+
+def test_every_order_of_delivery_between_relays():
+    scripts = {
+        "harbour": [release("driver"), talk("guard")],
+        "hills": [talk("controller", EMERGENCY)],
+    }
+    runs = Case(
+        configured(base="relay.toml"), [("harbour", "call", "driver", 200)], scripts
+    ).explore()
+    print(runs, "orders")
+    assert runs > 20
+
+
+LARGE = {
+    "mixed": (
+        MIXED | {"bss.south.coding": "draft", "subscriber.driver.cell": "1-301"},
+        "railway.toml",
+    ),
+    "options": (
+        MIXED
+        | {"msc.caller_channel": "dedicated", "msc.priority_access_on_group_channel": False}
+        | {
+            "msc.termination_without_uplink": True,
+            "msc.join_running_call": True,
+            "msc.link_sharing": False,
+        },
+        "railway.toml",
+    ),
+    "relays": ({"subscriber.guard.groups": MIXED["subscriber.guard.groups"]}, "relay.toml"),
+    "plain relays": ({"bss.harbour.stub": PLAIN, "bss.hills.msc": "east"}, "relay.toml"),
+}
+
+
+@pytest.mark.timeout(0 if SEEDS > 150 else 120)
+@pytest.mark.parametrize("name", LARGE)
+def test_random_runs_with_lost_links_restarts_and_silent_cells(name):
+    config, seen = configured(*LARGE[name]), Counter()
+    for seed in range(SEEDS):
+        seen.update(event["event"] for event in random_run(config, seed).events)
+    for kind in (
+        "uplink.preempted",
+        "uplink.rejected",
+        "uplink.withdrawn",
+        "emergency.reset",
+        "termination.accepted",
+        "area.down",
+        "cell.down",
+    ):
+        assert seen[kind] >= 5, f"the runs hardly reach {kind}"
+
+
+def without_u4(patch):
+    patch.setattr(
+        Uplink,
+        "request",
+        lambda uplink, claim: uplink.grant(claim) if claim.is_entitled else Reason.NOT_ENTITLED,
+    )
+
+
+def without_u7(patch):
+    def release_for_anybody(uplink, area, priority):
+        talker, uplink.talker = uplink.talker, None
+        return talker or Reason.NOT_THE_TALKER
+
+    patch.setattr(Uplink, "release", release_for_anybody)
+
+
+def without_u8(patch):
+    withdraw = Floor.withdraw
+    patch.setattr(
+        Floor,
+        "withdraw",
+        lambda floor, rule, *rest, **named: rule == "U8" or withdraw(floor, rule, *rest, **named),
+    )
+
+
+@pytest.mark.parametrize(
+    ("remove", "name"),
+    [
+        (without_u4, "a tie of three, one without talker priority"),
+        (without_u7, "pre-emption, release and reset cross"),
+        (without_u8, "the plain BSS asks twice around another talker"),
+    ],
+)
+def test_the_checker_has_teeth(monkeypatch, remove, name):
+    remove(monkeypatch)
+    with pytest.raises(AssertionError, match=r"(?s)^AssertionError.*order: .*UPLINK REQUEST"):
+        case(name).explore()
+    config = configured(*LARGE["mixed"])
+    with pytest.raises(AssertionError, match=r"(?s)^seed \d+: AssertionError.*UPLINK REQUEST"):
+        [random_run(config, seed) for seed in range(150)]
