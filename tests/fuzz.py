@@ -1,4 +1,4 @@
-"""Feeds every decoder. `make fuzz` runs this under atheris; test_fuzz.py runs it on seeded input."""
+"""Feeds every decoder. `make fuzz` runs this under atheris, and test_fuzz.py on seeded input."""
 
 import sys
 from contextlib import suppress

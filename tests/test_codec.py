@@ -33,7 +33,7 @@ VECTORS = {
     "000b 04 3705178bfa7500 690101": bssmap.VgcsSetup(
         reference=CALL, features=Features.TALKER_PRIORITY
     ),
-    "0026 07 0b03010801 3301 05050100170001 3705178bfa7500 7c067f0000010fa0 7f01000000 7d0180": (
+    "0026 07 0b03010801 3301 05050100170001 3705178bfa7500 7c067f0000010fa0 7f010000007d0180": (
         bssmap.VgcsAssignmentRequest(
             channel_type=FR,
             requirement=1,
@@ -234,7 +234,7 @@ def test_tshark_reads_our_mm_and_gcc(tmp_path):
 
 def test_tcap_with_indefinite_lengths_and_fields_that_we_do_not_use():
     data = bytes.fromhex(
-        "6580 480101 490102 6c80 a180 020105 020129 3080 8000 830102 840200ff 8500 0000 0000 0000 0000"
+        "6580 480101 490102 6c80 a180 020105 020129 3080 8000 830102 840200ff 8500" + "0000" * 4
     )
     (component,) = tcap.decode(data).components
     assert map_codec.decode(component) == map_codec.ProcessGroupCallSignalling(

@@ -54,7 +54,7 @@ async def test_the_bsc_suite_gives_the_documented_verdicts(osmocom, way, tmp_pat
         if result.verdict is not expected.get(result.case):
             print(result.ladder)
     assert {result.case: result.verdict for result in results} == expected
-    circuits = tshark(pcap, "gsm_a.bssmap.msgtype == 7", "gsm_a.bssmap.timeslot")
+    circuits = tshark(pcap, "gsm_a.bssmap.msgtype == 7", "gsm_a_bssmap.timeslot")
     assert {bool(timeslot) for (timeslot,) in circuits} == {way.endswith("ipa")}
 
 

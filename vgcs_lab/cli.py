@@ -14,6 +14,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
+from msc.codec.words import printable
 from msc.config import ConfigError, load
 from msc.config.loader import read_text, suggest
 from msc.control import commands
@@ -23,9 +24,10 @@ from msc.transport.log import LogLevel
 from msc.transport.sockets import StartError
 from vgcs_lab import junit as junit_xml
 from vgcs_lab import scenario as scenarios
+from vgcs_lab.bench import report as benchmark
 from vgcs_lab.lab import Lab
 from vgcs_lab.ladder import capture, export, text
-from vgcs_lab.ladder.rung import parties_of, printable
+from vgcs_lab.ladder.rung import parties_of
 from vgcs_lab.ladder.trace import Trace
 from vgcs_lab.radio.node import RadioNode
 from vgcs_lab.runner import Result, Verdict, play
@@ -201,6 +203,22 @@ def ladder(
         print((export.svg if drawing is Drawing.SVG else export.mermaid)(trace.rungs, parties))
     for warning in trace.warnings:
         print(f"{pcap}: {warning}", file=sys.stderr)
+
+
+@app.command()
+def bench(
+    parts: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[PART]...", help="cycles, wide, load, soak. Default: all."),
+    ] = None,
+    osmo_msc: Annotated[bool, typer.Option(help="Put the cycles on osmo-msc too.")] = False,
+    scale: Annotated[float, typer.Option(min=0.001, max=10, help="Multiplies every count.")] = 1,
+) -> None:
+    """Load an MSC from another process, and report latency, rate, CPU and memory. Linux only."""
+    for part in parts or ():
+        if part not in benchmark.PARTS:
+            raise ConfigError(part, f"no such part; {suggest(part, benchmark.PARTS)}")
+    benchmark.run(parts or list(benchmark.PARTS), osmo_msc, scale, console)
 
 
 def main() -> None:

@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable, Container
 from contextlib import suppress
 
+from msc.codec.words import summary
 from msc.control.operation import Json
 from msc.events import Kind
 from vgcs_lab.expectation import Expectation, flatten
-from vgcs_lab.ladder.rung import summary
 
 MAX_EVENTS = 1_000_000
 

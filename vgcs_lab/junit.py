@@ -4,7 +4,7 @@ from collections import Counter
 from itertools import groupby
 from xml.etree import ElementTree as Xml
 
-from vgcs_lab.ladder.rung import printable
+from msc.codec.words import printable
 from vgcs_lab.runner import Result, Verdict
 
 

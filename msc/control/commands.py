@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from msc.codec.words import printable
 from msc.config import ConfigError
 from msc.control.client import Client
 from msc.control.operation import INVALID, Operation, OperationError, Operations
@@ -39,8 +40,7 @@ def run_app(app: typer.Typer) -> None:
     try:
         app()
     except (ConfigError, StartError, OperationError) as error:
-        text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(error))
-        print(text, file=sys.stderr)
+        print(*map(printable, str(error).split("\n")), sep="\n", file=sys.stderr)
         is_input = isinstance(error, ConfigError) or getattr(error, "status", 0) == INVALID
         sys.exit(2 if is_input else 1)
 

@@ -9,6 +9,7 @@ from msc.codec.bssmap import Coding
 from msc.codec.bssmap_ie import Cause
 from msc.codec.layer3 import Layer3
 from msc.codec.sccp import BSSAP_SSN, MAX_DATA
+from msc.codec.words import summary
 from msc.events import DEBUG, Kind
 from msc.sigtran.connection import Connection, State
 from msc.sigtran.stack import Stack
@@ -99,6 +100,7 @@ class Port:
             bss=self.peer.bss_name,
             peer=self.peer.name,
             message=name,
+            summary=summary(name, fields),
             fields=fields,
             octets=data,
         )

@@ -9,6 +9,7 @@ from msc.codec.base import DecodeError
 from msc.codec.map import GROUP_CALL_CONTROL, Operation
 from msc.codec.sccp import MAX_DATA, MSC_SSN
 from msc.codec.tcap import Component, Package
+from msc.codec.words import summary
 from msc.events import DEBUG, Kind
 from msc.sigtran.connection import Connection
 from msc.sigtran.stack import Stack
@@ -166,7 +167,13 @@ class MapPeer:
         if self.stack.events.level <= DEBUG:
             name, fields = map_codec.describe(data)
             if name != "TC-CONTINUE":
-                shown = {"peer": self.name, "message": name, "fields": fields, "octets": data}
+                shown = {
+                    "peer": self.name,
+                    "message": name,
+                    "summary": summary(name, fields),
+                    "fields": fields,
+                    "octets": data,
+                }
                 self.stack.events.emit(Kind.MESSAGE, direction, call=call, **shown)
 
     def discard(self, reason: str, call: int | None = None, kind: Kind = Kind.DISCARDED) -> None:

@@ -122,7 +122,7 @@ class Links:
     async def _connect(
         self, address: Endpoint, associate: Callable[[Wire], WireUser], is_sctp: bool
     ) -> None:
-        reported = None
+        reported: set[str] = set()
         while True:
             try:
                 sock = await connected_socket(address, is_sctp)
@@ -132,11 +132,14 @@ class Links:
                 )
                 reason = f"cannot connect: {cause or 'no answer'}"
             else:
+                began = self._loop.time()
                 reason = await asyncio.shield(self._attach(sock, associate))
-            if reason != reported:
+                if self._loop.time() - began > _CONNECT_SECONDS:  # It worked, so this is news.
+                    reported.clear()
+            if reason not in reported:
                 again = f"{reason}; trying again every {self._reconnect:g} s"
                 self._events.emit(Kind.LINK_FAILED, again, link=address)
-                reported = reason
+                reported.add(reason)
             await asyncio.sleep(self._reconnect)
 
     async def close(self) -> None:

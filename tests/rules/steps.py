@@ -1,4 +1,4 @@
-"""Octets and opening moves that the rule tests share. North and south have talker priority; yard has not."""
+"""Octets and opening moves that the rule tests share. Only yard has no talker priority."""
 
 from msc.codec import bssmap, gcc, layer3, rr
 from msc.codec.base import Priority

@@ -3,7 +3,8 @@
 import re
 from xml.sax.saxutils import escape
 
-from vgcs_lab.ladder.rung import Rung, printable
+from msc.codec.words import printable
+from vgcs_lab.ladder.rung import Rung
 
 _ROW, _LEFT, _TOP, _GAP = 36, 150, 56, 420
 

@@ -1,20 +1,13 @@
 """One line of a ladder, and the words on it."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 
-from msc.codec import bssmap_ie, gcc
-from msc.codec.bssap import MESSAGES
 from msc.config import Config
 from msc.control.operation import Json
 from msc.events import Kind
 
 HEADING = "heading"
-_QUIET = {"channel_type", "classmark", "key_sequence", "codecs", "codec", "call_id", "requirement"}
-_QUIET |= {"chosen_channel", "encryption", "rr_cause", "update_type", "identity_type", "token"}
-_QUIET |= {"establishment", "ciphering", "number", "rtp", "diagnostics", "direction", "call", "ti"}
-_QUIET |= {"event", "node", "time", "reason", "change", "link", "traceback", "octets"}
 _UNDRAWN = {Kind.IGNORED, Kind.CELL_UP, Kind.AREA_UP, Kind.TALKER_CHANNEL, Kind.VOICE_DROPPED}
 _UNDRAWN |= {Kind.LINK_UP, Kind.LINK_DOWN, Kind.READY, Kind.NOTICE, Kind.CONFIRMED}
 
@@ -28,27 +21,6 @@ class Rung:
     target: str | None
     title: str
     detail: str = ""
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def summary(name: str, fields: Json) -> str:
-    """The fields that a reader of ladders looks for."""
-    parts = []
-    for key, value in fields.items():
-        if key == "cause" and name in MESSAGES:
-            family = MESSAGES[name].__module__
-            with suppress(ValueError):
-                if family.endswith("bssmap"):
-                    value = bssmap_ie.Cause(value).name.lower()
-                elif family.endswith("gcc"):
-                    value = f"{value}:{gcc.Cause(value).name.lower()}"
-        if key not in _QUIET and value is not None and value is not False:
-            text = ",".join(map(str, value)) if isinstance(value, list) else value
-            parts.append(key if value is True else f"{key}={text}")
-    return printable(" ".join(parts))
 
 
 def from_events(events: Iterable[Json], config: Config) -> list[Rung]:
@@ -70,7 +42,7 @@ def from_events(events: Iterable[Json], config: Config) -> list[Rung]:
             name, is_sent = event["message"], event["reason"] == "sent"
             ends = (node, event["peer"]) if is_sent else (event["peer"], node)
             if is_sent or event["peer"] not in config.mscs:
-                rungs.append(Rung(when, *ends, name, summary(name, event["fields"])))
+                rungs.append(Rung(when, *ends, name, event["summary"]))
     return rungs
 
 

@@ -2,7 +2,8 @@
 
 from rich.text import Text
 
-from vgcs_lab.ladder.rung import Rung, printable
+from msc.codec.words import printable
+from vgcs_lab.ladder.rung import Rung
 
 _DECISIONS = {"rejected": "red", "discarded": "red", "refused": "red", "down": "red"}
 _DECISIONS |= {"emergency": "bold red", "fault": "magenta"}

@@ -8,10 +8,11 @@ from msc.codec import bssap, ipa, m3ua, sccp
 from msc.codec import map as map_codec
 from msc.codec.base import DecodeError
 from msc.codec.bssmap import PUBLISHED
+from msc.codec.words import summary
 from msc.config import Config
 from vgcs_lab.ladder.capture import DamageError, frames
 from vgcs_lab.ladder.packets import LINK_HEADERS, Carried, Flow, Reassembler
-from vgcs_lab.ladder.rung import Rung, summary
+from vgcs_lab.ladder.rung import Rung
 
 _TCAP_TAGS = b"\x62\x64\x65\x67"
 

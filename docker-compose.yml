@@ -1,0 +1,134 @@
+# docker compose up                       an MSC and three stubs; http://127.0.0.1:8080/#token=lab
+# docker compose --profile osmocom up     and the real osmo-bsc, through osmo-stp
+# docker compose --profile relay up       and an anchor with two relays, whose console is on 8081
+#
+# SCTP stays on this network: Docker's published ports break its handshake.
+
+x-build: &build
+  context: .
+  network: ${VGCS_BUILD_NETWORK:-default}
+  args:
+    BASE: ${VGCS_BASE:-debian:13-slim}
+
+x-node: &node
+  image: vgcs-msc
+  build: { <<: *build, target: lab }
+  environment:
+    VGCS_TOKEN: ${VGCS_TOKEN:-lab}
+  volumes:
+    - ./configs:/config:ro
+    - pcap:/pcap
+  read_only: true
+  cap_drop: [ALL]
+
+x-osmocom: &osmocom
+  image: vgcs-msc-osmocom
+  build: { <<: *build, target: osmocom }
+  volumes:
+    - ./configs:/config:ro
+  cap_drop: [ALL]
+
+services:
+  msc:
+    <<: *node
+    command: vgcs-msc run /config/compose.toml --pcap /pcap/msc.pcap
+    networks: { lab: { ipv4_address: 172.29.68.10 } }
+    ports: ["127.0.0.1:${VGCS_PORT:-8080}:8080"]
+
+  north:
+    <<: *node
+    command: vgcs-bss run /config/compose.toml --name north ${VGCS_TRAFFIC:---traffic}
+    networks: { lab: { ipv4_address: 172.29.68.11 } }
+
+  south:
+    <<: *node
+    command: vgcs-bss run /config/compose.toml --name south ${VGCS_TRAFFIC:---traffic}
+    networks: { lab: { ipv4_address: 172.29.68.12 } }
+
+  yard:
+    <<: *node
+    command: vgcs-bss run /config/compose.toml --name yard ${VGCS_TRAFFIC:---traffic}
+    networks: { lab: { ipv4_address: 172.29.68.13 } }
+
+  osmo-stp:
+    <<: *osmocom
+    profiles: [osmocom]
+    command: osmo-stp
+    networks: { lab: { ipv4_address: 172.29.68.20 } }
+
+  osmo-bsc:
+    <<: *osmocom
+    profiles: [osmocom]
+    command: osmo-bsc 172.29.68.20
+    networks: { lab: { ipv4_address: 172.29.68.21 } }
+
+  osmo-mgw:
+    <<: *osmocom
+    profiles: [osmocom]
+    command: osmo-mgw
+    network_mode: service:osmo-bsc
+
+  oml:
+    <<: *osmocom
+    profiles: [osmocom]
+    command: osmo-bts-omldummy 127.0.0.1 101 1
+    network_mode: service:osmo-bsc
+    restart: unless-stopped # It exits whenever the BSC is not there.
+
+  radio:
+    <<: *node
+    profiles: [osmocom]
+    command: vgcs-lab radio /config/compose.toml --name osmo
+    network_mode: service:osmo-bsc
+
+  relay-stp:
+    <<: *osmocom
+    profiles: [relay]
+    command: osmo-stp
+    networks: { lab: { ipv4_address: 172.29.68.30 } }
+
+  anchor:
+    <<: *node
+    profiles: [relay]
+    command: vgcs-msc run /config/compose-relay.toml --pcap /pcap/anchor.pcap
+    networks: { lab: { ipv4_address: 172.29.68.31 } }
+    ports: ["127.0.0.1:${VGCS_RELAY_PORT:-8081}:8080"]
+
+  east:
+    <<: *node
+    profiles: [relay]
+    command: vgcs-msc run /config/compose-relay.toml --name east
+    networks: { lab: { ipv4_address: 172.29.68.32 } }
+
+  west:
+    <<: *node
+    profiles: [relay]
+    command: vgcs-msc run /config/compose-relay.toml --name west
+    networks: { lab: { ipv4_address: 172.29.68.33 } }
+
+  central:
+    <<: *node
+    profiles: [relay]
+    command: vgcs-bss run /config/compose-relay.toml --name central ${VGCS_TRAFFIC:---traffic}
+    networks: { lab: { ipv4_address: 172.29.68.34 } }
+
+  harbour:
+    <<: *node
+    profiles: [relay]
+    command: vgcs-bss run /config/compose-relay.toml --name harbour ${VGCS_TRAFFIC:---traffic}
+    networks: { lab: { ipv4_address: 172.29.68.35 } }
+
+  hills:
+    <<: *node
+    profiles: [relay]
+    command: vgcs-bss run /config/compose-relay.toml --name hills ${VGCS_TRAFFIC:---traffic}
+    networks: { lab: { ipv4_address: 172.29.68.36 } }
+
+networks:
+  lab:
+    ipam:
+      config:
+        - subnet: 172.29.68.0/24
+
+volumes:
+  pcap:

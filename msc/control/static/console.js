@@ -1,0 +1,77 @@
+// Follows the MSC's event stream, and keeps the panels up to date.
+
+import { addEvent, lane } from "./ladder.js";
+import { byId, request, takeToken } from "./page.js";
+import { showBss, showCalls, showGroups, showMobiles } from "./panels.js";
+
+const get = async (path) => (await request("GET", path)).json();
+const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+let following = new AbortController();
+
+// Runs `work` now, or once more after the run in hand, so that a burst of events costs little.
+function coalesced(work) {
+  let isRunning = false;
+  let isDue = false;
+  return async () => {
+    isDue = true;
+    if (isRunning) return;
+    isRunning = true;
+    while (isDue) {
+      isDue = false;
+      const began = performance.now();
+      await work().catch(() => {}); // The header shows a lost connection.
+      await pause(Math.max(100, 10 * (performance.now() - began) - 500));
+    }
+    isRunning = false;
+  };
+}
+
+const refreshers = [
+  coalesced(async () => showCalls(await get("calls"))),
+  coalesced(async () => showBss(await get("bss"))),
+  coalesced(async () => showMobiles(await get("mobiles"))),
+];
+const refresh = () => refreshers.forEach((refresher) => refresher());
+const setLink = (textContent, tone) => Object.assign(byId("link"), { textContent, className: `chip ${tone}` });
+
+async function follow(withHistory) {
+  const { name } = await get("status");
+  lane(name);
+  for (const bss of (await get("bss")).slice(0, 6)) lane(bss.name);
+  const loadGroups = async () => showGroups((await get("groups")).filter((group) => group.anchor === name));
+  await loadGroups();
+  const level = byId("messages").checked ? "debug" : "info";
+  const response = await request("GET", `events?level=${level}&history=${withHistory}`, undefined, following.signal);
+  setLink(`${name} · live`, "up");
+  refresh();
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  for (let rest = "", part; !(part = await reader.read()).done; ) {
+    const records = (rest + part.value).split("\n\n");
+    rest = records.pop();
+    for (const record of records.filter((text) => text.startsWith("data: "))) {
+      const event = JSON.parse(record.slice(6));
+      addEvent(event);
+      if (event.event === "node.reloaded") loadGroups();
+      if (event.event !== "message") refresh();
+    }
+  }
+}
+
+takeToken();
+addEventListener("hashchange", takeToken);
+addEventListener("acted", refresh);
+setInterval(() => document.hidden || refresh(), 2000);
+byId("messages").onchange = () => following.abort();
+byId("login").onsubmit = (event) => {
+  event.preventDefault();
+  sessionStorage.token = event.target.token.value;
+};
+
+for (;;) {
+  await follow(!byId("ladder").children.length).catch(() => {});
+  if (!following.signal.aborted) {
+    setLink("no connection", "down");
+    await pause(1000);
+  }
+  following = new AbortController();
+}

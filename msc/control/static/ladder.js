@@ -1,0 +1,63 @@
+// The live ladder: each message as an arrow, and each decision with its rule and reason.
+
+import { byId, element } from "./page.js";
+
+const MAX_RUNGS = 600;
+const UNDRAWN = /^(message\.ignored|voice\.dropped|cell\.up|area\.up|talker\.channel|node\.ready)$/;
+const parties = [];
+let waiting = [];
+
+export function lane(name) {
+  if (!parties.includes(name)) {
+    parties.push(name);
+    byId("parties").replaceChildren(element("time", ""), ...parties.map((party) => element("span", "", party)));
+    byId("trace").style.setProperty("--parties", parties.length);
+  }
+  return parties.indexOf(name);
+}
+
+function messageParts(event) {
+  const arrow = element("i", `arrow ${event.reason}`);
+  arrow.style.setProperty("--to", lane(event.peer));
+  const priority = event.fields.priority;
+  return [priority === "normal" ? "" : (priority ?? ""), arrow, event.message, event.summary];
+}
+
+function decisionParts(event) {
+  const isBad = /rejected|discarded|refused|down|failed|withdrawn|error|lost|emergency\.set/.test(event.event);
+  const who = [event.subscriber ?? event.dispatcher ?? event.bss ?? event.link, event.priority].filter(Boolean).join(", ");
+  const title = [event.rule, event.event].filter(Boolean).join(" ");
+  return [`decision ${isBad ? "down" : "up"}`, element("i", "dot"), title, who ? `${who}: ${event.reason}` : event.reason];
+}
+
+function rung(event) {
+  const [tone, mark, title, words] = (event.event === "message" ? messageParts : decisionParts)(event);
+  const when = new Date((event.time ?? Date.now() / 1000) * 1000);
+  const clock = when.toLocaleTimeString("en-GB", { timeStyle: "medium" }) + `.${when.toISOString().slice(20, 23)}`;
+  const node = element("div", `rung ${tone}`, element("time", "", clock), element("div", "lanes", mark), element("div", "words", element("b", "", title), words));
+  node.title = [event.call && `call ${event.call}`, event.peer, event.octets].filter(Boolean).join(" · ");
+  return filtered(node);
+}
+
+function filtered(node) {
+  node.hidden = !`${node.textContent} ${node.title}`.toLowerCase().includes(byId("filter").value.toLowerCase());
+  return node;
+}
+
+function draw() {
+  const ladder = byId("ladder");
+  const isFollowing = ladder.scrollHeight - ladder.scrollTop - ladder.clientHeight < 40;
+  ladder.append(...waiting.map(rung));
+  waiting = [];
+  while (ladder.children.length > MAX_RUNGS) ladder.firstChild.remove();
+  if (isFollowing) ladder.scrollTop = ladder.scrollHeight;
+}
+
+export function addEvent(event) {
+  if (UNDRAWN.test(event.event)) return;
+  if (!waiting.length) requestAnimationFrame(draw);
+  if (waiting.push(event) > MAX_RUNGS) waiting.shift();
+}
+
+byId("clear").onclick = () => byId("ladder").replaceChildren();
+byId("filter").oninput = () => [...byId("ladder").children].forEach(filtered);

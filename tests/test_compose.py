@@ -1,0 +1,155 @@
+"""The shipped compose file under a real Docker engine. `make test-docker` builds the images."""
+
+import asyncio
+import json
+import os
+import subprocess
+from contextlib import aclosing, asynccontextmanager, suppress
+
+import pytest
+
+from msc.control.client import Client
+from msc.control.operation import OperationError
+from msc.transport.sockets import missing_sctp
+from tests.support import ROOT, need, tshark
+
+pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
+SECONDS = 240
+
+
+def compose(*arguments, traffic=False):
+    if "DOCKER_HOST" not in os.environ:
+        pytest.skip("there is no Docker engine for tests: use tools/with-docker")
+    environment = os.environ | {"COMPOSE_HTTP_TIMEOUT": "300"}
+    environment |= {} if traffic else {"VGCS_TRAFFIC": "--no-traffic"}
+    words = [need("docker-compose"), "--project-name", "lab", *arguments]
+    done = subprocess.run(
+        words, cwd=ROOT, env=environment, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def docker(*arguments):
+    return subprocess.run(["docker", *arguments], capture_output=True, text=True, check=True).stdout
+
+
+def inspect(service):
+    return json.loads(docker("inspect", f"lab_{service}_1"))[0]
+
+
+async def eventually(look):
+    """Containers come up in their own time and send no event, so this asks until they have."""
+    async with asyncio.timeout(SECONDS):
+        while True:
+            with suppress(OperationError):
+                if answer := await look():
+                    return answer
+            await asyncio.sleep(0.3)
+
+
+class Console(Client):
+    async def get(self, path):
+        return await self.request("GET", path, {})
+
+    async def order(self, mobile, action, **more):
+        await self.request("POST", "/mobiles", {"mobile": mobile, "action": action, **more})
+
+    async def mobile_is(self, name, **state):
+        async def look():
+            mobiles = await self.get("/mobiles")
+            return any(m["name"] == name and state.items() <= m.items() for m in mobiles)
+
+        await eventually(look)
+
+    async def hears(self, name, speaker):
+        async def look():
+            return any(
+                m["name"] == name and m["frames_heard"].get(speaker)
+                for m in await self.get("/mobiles")
+            )
+
+        await eventually(look)
+
+    async def preempt(self, talker):
+        for name in (talker, "controller"):
+            await self.mobile_is(name, attached=True, status="idle")
+        await self.order(talker, "call", group=200)
+        await self.hears("controller", talker)
+        await self.order("controller", "talk", priority="emergency")
+        await self.hears(talker, "controller")
+        await self.mobile_is(talker, status="listening")
+        call = await self.get("/calls/200")
+        assert (call["talker"]["subscriber"], call["emergency_mode"]) == ("controller", True)
+
+
+@asynccontextmanager
+async def running(*services, profile="none", port=8080, traffic=False):
+    try:
+        compose("--profile", profile, "up", "--detach", "--no-build", *services, traffic=traffic)
+        async with Console(f"http://127.0.0.1:{port}", "lab") as console:
+            yield console
+    finally:
+        print(compose("--profile", profile, "logs", "--no-color", "--tail", "25"))
+        compose("--profile", profile, "down", "--volumes", "--timeout", "3")
+
+
+async def test_the_lab_comes_up_healthy_and_keeps_up_traffic(tmp_path):
+    async with running(traffic=True) as console:
+        for service in ("msc", "north", "south", "yard"):
+            await eventually(
+                lambda s=service: asyncio.to_thread(
+                    lambda: inspect(s)["State"]["Health"]["Status"] == "healthy"
+                )
+            )
+            assert inspect(service)["Config"]["User"] == "vgcs"
+        assert [b["HostIp"] for b in inspect("msc")["HostConfig"]["PortBindings"]["8080/tcp"]] == [
+            "127.0.0.1"
+        ]
+        talkers = set()
+        async with asyncio.timeout(SECONDS), aclosing(console.events("info")) as events:
+            async for event in (json.loads(line) async for line in events):
+                if event["event"] == "talker.confirmed":
+                    talkers.add(event["bss"])
+                if len(talkers) == 2:
+                    break
+        transport = "tcp" if missing_sctp() else "sctp"
+        links = [bss["link"] for bss in await console.get("/bss") if bss["up"]]
+        assert [link.rpartition(":")[0] for link in links] == [
+            f"{transport} 172.29.68.{n}" for n in (11, 12, 13)
+        ]
+        assert ("using TCP, because the kernel has no SCTP" in compose("logs", "msc")) == (
+            transport == "tcp"
+        )
+        docker("cp", "lab_msc_1:/pcap/msc.pcap", tmp_path)
+        assert tshark(tmp_path / "msc.pcap", "gsm_a.dtap.msg_gcc_type == 0x33", "frame.number")
+
+
+async def test_a_preemption_crosses_containers_and_a_restarted_stub_does_no_harm():
+    async with running() as console:
+        await console.preempt("driver")
+        compose("stop", "north")
+        await eventually(lambda: area_is(console, "north", joined=False))
+        await console.mobile_is("controller", status="talking")
+        compose("start", "north")
+        await console.mobile_is("driver", status="listening", emergency_mode=True)
+        await console.hears("driver", "controller")
+        assert (await console.get("/calls/200"))["talker"]["subscriber"] == "controller"
+
+
+async def area_is(console, name, **state):
+    areas = (await console.get("/calls/200"))["areas"]
+    return any(area["name"] == name and state.items() <= area.items() for area in areas)
+
+
+async def test_the_osmocom_profile_adds_a_real_bsc():
+    async with running(profile="osmocom") as console:
+        await console.preempt("inspector")
+        assert await area_is(console, "osmo", joined=True, priority_aware=False)
+
+
+async def test_the_relay_profile_starts_three_mscs():
+    services = ["relay-stp", "anchor", "east", "west", "central", "harbour", "hills"]
+    async with running(*services, profile="relay", port=8081) as console:
+        await console.preempt("driver")
+        assert await area_is(console, "west", joined=True, relay=True)

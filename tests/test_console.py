@@ -1,0 +1,135 @@
+"""The console in real Chromium. VGCS_SCREENSHOT=docs/console.png saves the README's picture."""
+
+import os
+import re
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from tests.support import need
+from vgcs_lab.plan import SHIPPED
+
+HTML = '<img src=x onerror="document.title=1"><b>guard</b>'
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture
+async def page():
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(
+            executable_path=need("chromium"),
+            args=[
+                "--disable-gpu",
+                "--disable-quic",
+                "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            ],
+        )
+        page = await browser.new_page(viewport={"width": 1500, "height": 900})
+        errors = []
+        page.on("pageerror", errors.append)
+        yield page
+        await browser.close()
+    assert not errors
+
+
+async def press(page, mobile, label):
+    await (
+        page.locator(".mobile", has_text=mobile)
+        .get_by_role("button", name=label, exact=True)
+        .click()
+    )
+
+
+@pytest.mark.lab(control=True)
+async def test_a_call_is_started_preempted_and_reset_from_the_page(lab, page):
+    requested = []
+    page.on("request", lambda request: requested.append(request.url))
+    await page.goto(lab.url)
+    await expect(page.locator("#link")).to_contain_text("live")
+    await page.get_by_role("button", name="Start call").click()
+    await expect(page.locator(".call .chip.up")).to_have_count(5)
+
+    await press(page, "driver", "Talk")
+    await expect(page.locator(".talker.normal")).to_contain_text("driver")
+    await press(page, "guard", "Privileged")
+    await expect(page.locator("#ladder")).to_contain_text("has no right to this priority")
+    await press(page, "shunter", "Privileged")
+    await expect(page.locator(".talker.privileged")).to_contain_text("shunter")
+    await press(page, "controller", "Emergency")
+    await expect(page.locator(".call.alarm .talker.emergency")).to_contain_text("controller")
+    await expect(page.locator(".mobile", has_text="shunter")).to_contain_text("listening")
+    await expect(page.locator(".mobile", has_text="controller")).to_contain_text("talking")
+    if path := os.environ.get("VGCS_SCREENSHOT"):
+        await page.screenshot(path=path)
+
+    await page.get_by_role("button", name="Reset emergency").click()
+    await lab.bss("north").expect("EMERGENCY RESET COMMAND")
+    await expect(page.locator(".call:not(.alarm) .talker.normal")).to_contain_text("controller")
+    await press(page, "controller", "Talk")
+    await expect(page.locator(".talker")).to_have_text("Uplink free")
+    assert all(url.startswith(lab.url) for url in requested)
+
+
+@pytest.mark.lab(control=True, settings={"subscriber.guard.name": HTML})
+async def test_a_subscriber_named_with_html_shows_as_text(lab, page):
+    await page.goto(lab.url)
+    await press(page, "onerror", "Call 200")
+    await expect(page.locator(".talker b")).to_have_text(HTML)
+    await expect(page.locator("#ladder")).to_contain_text(HTML)
+    assert await page.locator("main img").count() == 0
+    assert await page.title() == "vgcs-msc"
+
+
+@pytest.mark.lab(SHIPPED / "relay.toml", control=True)
+async def test_dispatchers_and_relay_areas_show(lab, page):
+    await page.goto(lab.url)
+    await press(page, "driver", "Call 200")
+    await expect(page.locator(".area", has_text="east")).to_contain_text("relay MSC")
+    await expect(page.locator(".area", has_text="west").locator(".chip.up")).to_have_text("3-301")
+    dispatcher = page.locator(".dispatcher", has_text="signaller")
+    await dispatcher.get_by_role("button", name="Join").click()
+    await dispatcher.get_by_role("button", name="Speak").click()
+    await press(page, "driver", "Talk")
+    await expect(page.locator(".talker")).to_contain_text("The network")
+    await dispatcher.get_by_role("button", name="Terminate by DTMF").click()
+    await expect(page.locator("#calls")).to_contain_text("No call is running")
+
+
+@pytest.fixture
+def token(monkeypatch):
+    monkeypatch.setenv("VGCS_TOKEN", "open-sesame")
+
+
+@pytest.mark.lab(control=True)
+@pytest.mark.usefixtures("token")
+async def test_the_page_asks_for_the_token_or_takes_it_from_the_address(lab, page):
+    await page.goto(lab.url)
+    await page.get_by_label("This MSC needs its token").fill("open-sesame")
+    await page.get_by_role("button", name="Open").click()
+    await expect(page.locator(".mobile")).to_have_count(5)
+    other = await page.context.browser.new_page()
+    await other.goto(f"{lab.url}/#token=open-sesame")
+    await expect(other.locator("#link")).to_contain_text("live")
+    await expect(other).to_have_url(re.compile("/$"))
+
+
+class OtherSite(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200)
+        self.send_header("Content-Type", "text/html")
+        self.end_headers()
+
+
+@pytest.mark.lab(control=True)
+async def test_another_sites_page_cannot_drive_the_api(lab, page):
+    with ThreadingHTTPServer(("127.0.0.1", 0), OtherSite) as site:
+        Thread(target=site.serve_forever, daemon=True).start()
+        await page.goto(f"http://127.0.0.1:{site.server_port}/")
+        site.shutdown()
+    async with page.expect_response(f"{lab.url}/calls") as answer:
+        script = "url => { fetch(url, {method: 'POST', mode: 'no-cors', body: '{\"group\": 200}'}) }"
+        await page.evaluate(script, f"{lab.url}/calls")
+    assert (await answer.value).status == 403
+    assert await lab.msc().calls() == []

@@ -1,0 +1,163 @@
+"""A BSS that only makes load. It blocks on its socket, and its cycles are ready-made octets."""
+
+import select
+import socket
+import time
+from collections.abc import Callable, Sequence
+
+from msc.codec import bssap, bssmap, gcc, layer3, m3ua, rr, sccp
+from msc.codec.base import Message, Priority
+from msc.codec.bssmap_ie import GSM_FR, Cause, Features, RtpAddress
+from msc.codec.identity import CallReference, Cell
+from msc.config import Config, model
+from msc.events import Events
+from msc.sigtran.bssap import Channel, Owner, Peer
+from msc.sigtran.routing import Tap
+from msc.sigtran.stack import Stack
+from msc.timers import Timers
+from msc.transport.sockets import StartError
+
+PATIENCE = 60
+
+
+class LoadBss(Peer):
+    """It says yes to every set-up."""
+
+    def __init__(self, config: Config, row: model.Bss, sock: socket.socket, link: model.Link):
+        stack = Stack(config, row.point_code, Timers(time.monotonic), Events(row.name, time.time))
+        super().__init__(stack, config.msc.point_code, row.wire_coding, row.name)
+        self.cells = row.cells
+        self.sock = sock
+        self.controls: dict[int, Channel] = {}
+        self.assigned = 0
+        self.talkers = 0
+        self._buffer = b""
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.settimeout(None)
+        self.association = stack.associate(link, _Wire(self))
+
+    def came_up(self) -> None:
+        pass
+
+    def accept(self, channel: Channel) -> Owner:
+        return _Line(self, channel)
+
+    def read(self) -> list[bytes]:
+        """The frames that one read completes."""
+        received = self.sock.recv(1 << 16)
+        if not received:
+            raise StartError("the MSC under load has closed the link")
+        data, at, frames = self._buffer + received, 0, []
+        while (length := m3ua.frame_length(data, at)) and at + length <= len(data):
+            frames.append(data[at : at + length])
+            at += length
+        self._buffer = data[at:]
+        return frames
+
+    def answers(self) -> list[bytes]:
+        """The BSSAP messages of one read. Anything else, such as a heartbeat, goes to the stack."""
+        messages = []
+        for frame in self.read():
+            data = m3ua.decode(frame)
+            if isinstance(data, m3ua.Data) and (dt1 := sccp.decode_dt1(data.payload)):
+                messages.append(dt1[1])
+            else:
+                self.association.receive(frame)
+        return messages
+
+    def await_answer(self, kind: type[Message]) -> None:
+        """Block until exactly this message has come."""
+        while not (messages := self.answers()):
+            pass
+        if [type(bssap.decode(data)) for data in messages] != [kind]:
+            raise StartError(f"expected {kind.NAME}, got {[bssap.describe(m) for m in messages]}")
+
+    def frame(self, call: int, message: Message) -> bytes:
+        """The octets that send this message on a call's controlling connection."""
+        dt1 = sccp.encode_dt1(self.controls[call].connection.remote, bssap.encode(message))
+        return m3ua.encode_data(self.stack.router.point_code, self.point_code, dt1)
+
+    def cycle(self, call: int, imsi: str, cell: Cell) -> tuple[bytes, bytes, bytes]:
+        request, release = (
+            bssmap.UplinkRequest(),
+            bssmap.UplinkReleaseIndication(cause=Cause.CALL_CONTROL),
+        )
+        confirmation = bssmap.UplinkRequestConfirmation(cell=cell, layer3=indication(imsi))
+        return self.frame(call, request), self.frame(call, confirmation), self.frame(call, release)
+
+    def emergency(self, call: int, imsi: str) -> tuple[bytes, bytes]:
+        """An emergency request, and its release."""
+        top = Priority.EMERGENCY
+        request = bssmap.UplinkRequest(priority=top, cell=self.cells[0], layer3=indication(imsi))
+        release = bssmap.UplinkReleaseIndication(cause=Cause.CALL_CONTROL, priority=top)
+        return self.frame(call, request), self.frame(call, release)
+
+    def start_call(self, group: int, imsi: str, cell: Cell) -> None:
+        setup = layer3.encode(gcc.ImmediateSetup(identity=imsi, group=CallReference(group)))
+        line = _Line(self, None)
+        line.channel = self.connect(bssmap.CompleteLayer3Information(cell=cell, layer3=setup), line)
+
+
+def indication(imsi: str) -> bytes:
+    return layer3.encode(rr.TalkerIndication(identity=imsi))
+
+
+class _Wire:
+    name = "load"
+    tap: Tap | None = None
+
+    def __init__(self, bss: LoadBss) -> None:
+        self._bss = bss
+
+    def send(self, frame: bytes, stream: int = 0) -> None:
+        self._bss.sock.sendall(frame)
+
+    def close(self, reason: str) -> None:
+        raise StartError(f"the link to the MSC under load failed: {reason}")
+
+
+class _Line:
+    def __init__(self, bss: LoadBss, channel: Channel | None) -> None:
+        self._bss = bss
+        self.channel = channel
+
+    def on_message(self, message: Message) -> bool:
+        bss, channel = self._bss, self.channel
+        assert channel
+        match message:
+            case bssmap.VgcsSetup():
+                bss.controls[message.reference.number] = channel
+                echoed = Features((message.features or 0) & Features.TALKER_PRIORITY)
+                channel.send(bssmap.VgcsSetupAck(features=echoed))
+            case bssmap.VgcsAssignmentRequest():
+                bss.assigned += 1
+                channel.send(
+                    bssmap.VgcsAssignmentResult(
+                        channel_type=message.channel_type,
+                        cell=message.cell,
+                        rtp=RtpAddress("127.0.0.1", 9),
+                        codec=GSM_FR,
+                        call_id=message.call_id,
+                    )
+                )
+            case bssmap.AssignmentRequest():
+                channel.send(bssmap.AssignmentComplete())
+            case gcc.SetParameter():
+                bss.talkers += 1
+            case bssmap.ClearCommand():
+                channel.cleared()
+        return True
+
+    def on_closed(self, reason: str) -> None:
+        pass
+
+
+def serve(bsss: Sequence[LoadBss], until: Callable[[], object], quiet: float = 0) -> None:
+    """Answer the MSC until the condition holds, and then until it has been quiet for a while."""
+    by_socket = {bss.sock: bss for bss in bsss}
+    while ready := select.select(list(by_socket), [], [], quiet if until() else PATIENCE)[0]:
+        for sock in ready:
+            for frame in by_socket[sock].read():
+                by_socket[sock].association.receive(frame)
+    if not until():
+        raise StartError(f"the MSC under load has been silent for {PATIENCE} s")

@@ -1,0 +1,133 @@
+"""Runs the measurements, and sets the figures against their targets."""
+
+import os
+import platform
+import re
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from msc.transport.sockets import StartError
+from vgcs_lab.bench import measures
+from vgcs_lab.bench.measures import CELLS, Track, percentile
+from vgcs_lab.bench.targets import OsmoMsc, OurMsc, Target
+
+Row = tuple[str, str, str, bool | None]
+"""The measure, its figure, its target, and whether that is met."""
+
+
+@dataclass
+class _Bench:
+    with_osmo: bool
+    scale: float
+    track: Track
+    console: Console
+
+    def _scaled(self, count: int) -> int:
+        return max(round(count * self.scale), 2)
+
+    def cycles(self) -> Iterator[Row]:
+        sizes = [self._scaled(calls) for calls in (100, 1000, 10_000)]
+        targets: list[Target] = [OurMsc([CELLS], [[0]] * calls) for calls in sizes]
+        talkative = OurMsc([CELLS], [[0]] * sizes[0]).with_control()
+        talkative.name, talkative.log_level = "vgcs-msc, info log and API", "info"
+        targets.append(talkative)
+        targets += [OsmoMsc([CELLS], [[0]] * calls) for calls in sizes[:2] if self.with_osmo]
+        results = measures.cycles(targets, self._scaled(50_000), self.track)
+        table = Table(
+            "MSC", "Calls", "CPU/cycle", "Grant p50", "Grant p99", "Cycles/s", "Set-up", "Memory"
+        )
+        for target, r in zip(targets, results, strict=True):
+            times = (f"{seconds * 1e6:.0f} us" for seconds in r[:3])
+            more = f"{r.rate:.0f}", f"{r.setup * 1e3:.1f} ms", f"{r.resident / 1e6:.0f} MB"
+            table.add_row(target.name, str(len(target.config.group)), *times, *more)
+        self.console.print(table)
+        for ours, theirs, calls, limit in zip(
+            results, results[4:], sizes, (1.0, 0.5), strict=False
+        ):
+            ratio = ours.cpu / theirs.cpu
+            yield (
+                f"CPU per cycle against osmo-msc, {calls} calls",
+                f"{ratio:.2f} x",
+                f"<= {limit} x",
+                ratio <= limit,
+            )
+        ratio, per_leg = results[2].cpu / results[0].cpu, results[2].per_leg / 1000
+        yield (
+            f"CPU per cycle, {sizes[2]} calls against {sizes[0]}",
+            f"{ratio:.2f} x",
+            "<= 1.3 x",
+            ratio <= 1.3,
+        )
+        yield "Memory per cell leg", f"{per_leg:.2f} KB", "< 3 KB", per_leg < 3
+
+    def wide(self) -> Iterator[Row]:
+        bsss, cells = min(self._scaled(50), 200), 40
+        setup, delays = measures.wide(bsss, cells, self._scaled(1000), self.track)
+        yield (
+            f"Set-up over {bsss} BSSs and {bsss * cells} cells",
+            f"{setup:.2f} s",
+            "< 1 s",
+            setup < 1,
+        )
+        yield from _delays("Pre-emption at the last BSS", delays, 5)
+
+    def load(self) -> Iterator[Row]:
+        highest, held, delays = measures.load(self._scaled(100), self._scaled(2000), self.track)
+        yield "Highest rate", f"{highest:.0f} cycles/s", "", None
+        yield from _delays(f"Emergency grant at {held / highest:.0%} of it", delays, 10)
+
+    def soak(self) -> Iterator[Row]:
+        calls, rounds, count = self._scaled(1000), 20, self._scaled(50_000) * 20
+        result = measures.soak(calls, rounds, count, self.track)
+        left = f"{result.connections} and {result.timers}"
+        what = f"Connections and timers left by {count} cycles and {calls * rounds} calls"
+        yield what, left, "none", left == "0 and 0"
+        warm, last = result.resident[4] / 1e6, result.resident[-1] / 1e6
+        yield (
+            "Memory after rounds 5 and 20",
+            f"{warm:.1f} and {last:.1f} MB",
+            "within 2%",
+            last < warm * 1.02,
+        )
+
+
+def _delays(what: str, delays: list[float], limit: float) -> Iterator[Row]:
+    p99 = percentile(delays, 0.99) * 1e3
+    yield f"{what}, median", f"{median(delays) * 1e3:.2f} ms", "", None
+    yield f"{what}, 99th percentile", f"{p99:.2f} ms", f"< {limit} ms", p99 < limit
+
+
+PARTS = {"cycles": _Bench.cycles, "wide": _Bench.wide, "load": _Bench.load, "soak": _Bench.soak}
+
+
+def run(parts: list[str], with_osmo: bool, scale: float, console: Console) -> None:
+    if sys.platform != "linux":
+        raise StartError("the benchmark reads /proc, so it needs Linux")
+    cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    hardware = f"{os.cpu_count()} x {cpu[1] if cpu else platform.machine()}"
+    console.print(f"{hardware}, Python {platform.python_version()}, M3UA over TCP on loopback")
+    table = Table("Measure", "Figure", "Target", "")
+    errors = Console(stderr=True)
+    with Progress(console=errors, transient=True, refresh_per_second=2) as progress:
+
+        def track(numbers: range, what: str) -> Iterator[int]:
+            if not errors.is_terminal:
+                errors.print(f"{what} ...", highlight=False)
+            task = progress.add_task(what, total=len(numbers))
+            for number in numbers:
+                yield number
+                progress.advance(task)
+            progress.remove_task(task)
+
+        bench = _Bench(with_osmo, scale, track, console)
+        for part in parts:
+            for *texts, is_met in PARTS[part](bench):
+                table.add_row(*map(str, texts), {True: "met", False: "MISSED", None: ""}[is_met])
+    console.print(table)

@@ -1,0 +1,188 @@
+"""The MSCs under load, each in a process of its own."""
+
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+from msc.codec.identity import Cell
+from msc.codec.sccp import format_point_code
+from msc.config import parse
+from msc.config.values import Endpoint
+from msc.transport.sockets import StartError, missing_sctp
+from vgcs_lab import osmocom, plan
+from vgcs_lab.bench.generator import PATIENCE, LoadBss, serve
+from vgcs_lab.members import die_with_parent
+
+_OSMO_VTY = Endpoint("127.0.0.1", 4254)
+
+
+def imsi_of(call: int) -> str:
+    return f"00101{call:010d}"
+
+
+def _connect(address: Endpoint) -> socket.socket:
+    deadline = time.monotonic() + PATIENCE
+    while time.monotonic() < deadline:
+        try:
+            return socket.create_connection(address)
+        except ConnectionRefusedError:
+            time.sleep(0.05)
+    raise StartError(f"nothing listens on {address} after {PATIENCE} s")
+
+
+class Target:
+    """Group n is called by subscriber n. `areas` gives each group's BSSs by their positions."""
+
+    name: str
+    pid: int
+
+    def __init__(self, cells: list[int], areas: list[list[int]]) -> None:
+        names = [[f"{b + 1}-{c + 1}" for c in range(count)] for b, count in enumerate(cells)]
+        groups = range(1, len(areas) + 1)
+        self.tables: dict[str, Any] = {
+            "msc": {"point_code": 185},
+            "link": [{"transport": "tcp", "listen": plan.free_address()}],
+            "voice": {"enabled": False},
+            "timers": {"heartbeat": 600},
+            "bss": [
+                {"name": f"b{b}", "point_code": 200 + b, "cells": c} for b, c in enumerate(names)
+            ],
+            "group": [
+                {"id": n, "no_activity_timeout": 600, "cells": [c for b in area for c in names[b]]}
+                for n, area in zip(groups, areas, strict=True)
+            ],
+            "subscriber": [
+                {"imsi": imsi_of(n), "groups": [{"id": n, "rights": ["emergency"]}]} for n in groups
+            ],
+        }
+        self.bsss: list[LoadBss] = []
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        with self._cleanup:
+            self.folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
+            self.config = parse(self.tables)
+            self._start()
+            serve(self.bsss, lambda: all(bss.is_up for bss in self.bsss), quiet=0.2)
+            self._cleanup = self._cleanup.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def _spawn(self, words: list[str], **how: Any) -> int:
+        log = self._cleanup.enter_context((self.folder / "log").open("ab"))
+        process = subprocess.Popen(
+            words, stdout=log, stderr=log, cwd=self.folder, preexec_fn=die_with_parent, **how
+        )
+        self._cleanup.callback(process.wait)
+        self._cleanup.callback(process.kill)
+        return process.pid
+
+    def _start(self) -> None:
+        raise NotImplementedError
+
+    def set_up(self, call: int, bss: LoadBss) -> None:
+        """Start a call, and leave its uplink free."""
+        raise NotImplementedError
+
+    def cpu_seconds(self) -> float:
+        tasks = Path(f"/proc/{self.pid}/task").glob("*/schedstat")
+        return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+    def resident_bytes(self) -> int:
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(status.partition("VmRSS:")[2].split()[0]) * 1024
+
+
+class OurMsc(Target):
+    name = "vgcs-msc"
+    log_level = "error"
+
+    def with_control(self) -> Self:
+        self.tables["control"] = {"listen": plan.free_address()}
+        return self
+
+    def _start(self) -> None:
+        (self.folder / "lab.toml").write_text(plan.as_toml(self.tables))
+        self.pid = self._spawn(
+            [sys.executable, "-m", "msc", "run", "lab.toml", "--log-level", self.log_level]
+        )
+        (link,) = self.config.link
+        assert link.listen
+        client = link.model_copy(update={"listen": None, "connect": link.listen})
+        for row in self.config.bss:
+            sock = self._cleanup.enter_context(_connect(link.listen))
+            self.bsss.append(LoadBss(self.config, row, sock, client))
+
+    def call(self, call: int, bss: LoadBss) -> None:
+        """Start a call, up to its caller talking on the group channel."""
+        talkers = bss.talkers
+        bss.start_call(call, imsi_of(call), bss.cells[0])
+        serve(self.bsss, lambda: bss.talkers > talkers)
+
+    def set_up(self, call: int, bss: LoadBss) -> None:
+        self.call(call, bss)
+        bss.sock.sendall(bss.cycle(call, imsi_of(call), Cell())[2])
+
+
+class OsmoMsc(Target):
+    """osmo-msc is an M3UA client only, so here the generator is the server."""
+
+    name = "osmo-msc"
+
+    def _program(self, name: str, lines: list[str], **how: Any) -> int:
+        words = osmocom.command(name)
+        if words is None:
+            raise StartError(f"{name} is not installed; tools/install-system gets it")
+        text = "\n".join(["log stderr", " logging level set-all error", *lines, ""])
+        (self.folder / f"{name}.cfg").write_text(text)
+        return self._spawn([*words, "-c", f"{name}.cfg"], **how)
+
+    def _shim(self) -> dict[str, str]:
+        if not missing_sctp():
+            return {}
+        source, library = Path(__file__).with_name("no_sctp.c"), self.folder / "no_sctp.so"
+        try:
+            subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source], check=True)
+        except (OSError, subprocess.CalledProcessError):
+            raise StartError("osmo-msc needs kernel SCTP, or cc to build a way round it") from None
+        return {"LD_PRELOAD": str(library)}
+
+    def _start(self) -> None:
+        (link,), (row,) = self.config.link, self.config.bss
+        assert link.listen
+        listener = self._cleanup.enter_context(socket.create_server(link.listen))
+        mgw = ["mgcp", " bind ip 127.0.0.1", " rtp bind-ip 127.0.0.1", " rtp port-range 2600 19999"]
+        self._program("osmo-mgw", [*mgw, " number endpoints 4096"])
+        lines = [
+            *("cs7 instance 0", " point-code 0.23.1", f" asp load {link.listen.port} 0 m3ua tcp"),
+            *("  remote-ip 127.0.0.1", "  role asp", "  transport-role client"),
+            *(" as load m3ua", "  asp load", "  routing-key 0 0.23.1"),
+            *("msc", " mgw remote-ip 127.0.0.1", "sgs", " local-ip 127.0.0.1"),
+            *("asci", " enable", " gcr"),
+        ]
+        for group in self.config.group:
+            lines.append(f"  vgc {group.id}")
+            lines += [f"   cell {format_point_code(row.point_code)} {c.ci}" for c in group.cells]
+        self.pid = self._program("osmo-msc", lines, env=self._shim())
+        self._vty = self._cleanup.enter_context(_connect(_OSMO_VTY))
+        self._vty.sendall(b"enable\n")
+        listener.settimeout(PATIENCE)
+        while not self.bsss:
+            sock = self._cleanup.enter_context(listener.accept()[0])
+            if sock.recv(1, socket.MSG_PEEK):  # It hangs up once before it means it.
+                self.bsss.append(LoadBss(self.config, row, sock, link))
+        serve(self.bsss, lambda: self.bsss[0].association.is_active)
+        self.bsss[0].reset("the benchmark starts")
+
+    def set_up(self, call: int, bss: LoadBss) -> None:
+        assigned = bss.assigned + len(bss.cells)
+        self._vty.sendall(f"asci initiate vgc {call}\n".encode())
+        serve(self.bsss, lambda: bss.assigned == assigned)
+        self._vty.recv(1 << 16)
