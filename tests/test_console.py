@@ -129,7 +129,9 @@ async def test_another_sites_page_cannot_drive_the_api(lab, page):
         await page.goto(f"http://127.0.0.1:{site.server_port}/")
         site.shutdown()
     async with page.expect_response(f"{lab.url}/calls") as answer:
-        script = "url => { fetch(url, {method: 'POST', mode: 'no-cors', body: '{\"group\": 200}'}) }"
+        script = (
+            "url => { fetch(url, {method: 'POST', mode: 'no-cors', body: '{\"group\": 200}'}) }"
+        )
         await page.evaluate(script, f"{lab.url}/calls")
     assert (await answer.value).status == 403
     assert await lab.msc().calls() == []

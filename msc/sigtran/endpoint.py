@@ -10,8 +10,6 @@ from msc.sigtran.connection import Connection, State
 from msc.sigtran.routing import Router
 from msc.timers import Timer
 
-MAX_CONNECTIONS = 200_000
-"""Per peer."""
 _TICKS_PER_TEST = 7
 _UNEQUIPPED_USER, _RETURN_ON_ERROR = 4, 0x80
 _REFUSED_CONGESTION, _REFUSED_UNEQUIPPED, _REFUSED_NOT_READY = 0x01, 0x13, 0x0A
@@ -31,6 +29,9 @@ class Subsystem(Protocol):
 
 
 class Endpoint:
+    max_connections = 200_000
+    """Per peer."""
+
     def __init__(self, router: Router) -> None:
         self.router = router
         router.upper = self
@@ -55,8 +56,8 @@ class Endpoint:
     def open(self, point_code: int) -> Connection | None:
         """A new connection, or None at the limit."""
         table = self._connections[point_code]
-        if len(table) >= MAX_CONNECTIONS:
-            self.discard(point_code, f"a peer may have {MAX_CONNECTIONS} SCCP connections")
+        if len(table) >= self.max_connections:
+            self.discard(point_code, f"a peer may have {self.max_connections} SCCP connections")
             return None
         reference = self._last_reference % 0xFFFFFE + 1
         while reference in table:

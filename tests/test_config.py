@@ -1,0 +1,148 @@
+import re
+
+import pytest
+
+from msc.config import ConfigError, load, loader
+from msc.config.model import Config
+from tests.support import EXAMPLE, ROOT
+from vgcs_lab.plan import SHIPPED
+
+TEXT = EXAMPLE.read_text()
+
+
+def loaded(tmp_path, content):
+    path = tmp_path / "lab.toml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load(path)
+
+
+def test_the_example_means_what_it_says():
+    config = load(EXAMPLE)
+    assert config.names == {185: "msc", 187: "north", 188: "south"}
+    assert [group.reference for group in config.group] == [200, 12345299]
+    assert config.subscriber[2].rights == {200: ("privileged", "emergency", "reset")}
+    assert list(map(str, config.camps.values())) == ["1-101", "1-102", "1-201"]
+
+
+@pytest.mark.parametrize(
+    "path", [*ROOT.glob("configs/*.toml"), *SHIPPED.glob("*.toml")], ids=lambda p: p.name
+)
+def test_every_shipped_configuration_loads(path):
+    assert load(path).group
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        b"\xfe\xff" + TEXT.encode("utf-16-be"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace('"0.23.1"', "185")
+        .replace('"0.23.3"', '"187"')
+        .replace('"0.23.4"', '"0-23-4"'),
+        TEXT.replace('"tcp"', '" TCP "')
+        .replace('"reset"', '"Reset"')
+        .replace("point_code", "Point_Code"),
+        TEXT.replace("[[bss]]", "[[BSS]]").replace("id = 200", 'id = "200"'),
+    ],
+    ids=range(8),
+)
+def test_as_people_save_and_type_it(tmp_path, content):
+    assert loaded(tmp_path, content).model_dump() == load(EXAMPLE).model_dump()
+
+
+def test_an_imsi_of_15_digits_may_be_a_number(tmp_path):
+    config = loaded(tmp_path, TEXT.replace('"001010000000001"', "262010000000001"))
+    assert config.subscriber[0].imsi == "262010000000001"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("plmn", "plnm", "msc.plnm: unknown key; did you mean 'plmn'?"),
+        (
+            "[[subscriber]]",
+            "[[subscribers]]",
+            "subscribers: unknown key; did you mean 'subscriber'?",
+        ),
+        (
+            'rights = ["privileged"]',
+            "right = []",
+            "subscriber[2].groups[1].right: unknown key; did you mean 'rights'?",
+        ),
+        ("{ control", "{ contrl", "bss[1].stub.contrl: unknown key; did you mean 'control'?"),
+        ('"0.23.3"', '"0.23.8"', "bss[1].point_code: '0.23.8' is not a point code"),
+        ('"0.23.3"', "0.23.3", "put IMSIs, cells and point codes in quotes"),
+        ('"0.23.3"', "185", "bss[1].point_code: point code 0.23.1 is already in msc.point_code"),
+        ('["1-201"]', '["1-101"]', "bss[2].cells: cell 1-101 is already in bss[1].cells"),
+        ('["1-201"]', '["1-202"]', "group[1].cells: no [[bss]] has cell 1-201"),
+        ('["1-201"]', '["1-70000"]', "LAC and CI go up to 65535"),
+        ('["1-201"]', '"1-201"', "bss[2].cells: this must be a list"),
+        ("12345", "123456", "call reference 123456299, which has over 8 digits"),
+        (
+            "id = 299\narea_id = 12345",
+            "id = 0\narea_id = 20",
+            "call reference 200 is already in group[1].id",
+        ),
+        ("id = 299\n", "id = 200\n", "group 200 in cell 1-101 is already in group[1].cells"),
+        ("id = 299\n", "id = true\n", "group[2].id: true is not a number"),
+        ("{ id = 299 }", "{ id = 298 }", "subscriber[1].groups: no [[group]] has id 298"),
+        ('"001010000000001"', "1010000000001", "as a number it may have lost its zeros"),
+        ('"001010000000001"', "001010000000001", "put IMSIs, cells and point codes in quotes"),
+        ("0000000002", "0000000001", "IMSI 001010000000001 is already in subscriber[1].imsi"),
+        ('"south"', '"driver"', "name driver is already in bss[2].name"),
+        ('"south"', "\u201csouth\u201d", "typographic quotes"),
+        ('"always"', '"never"', "input should be 'standard' or 'always', not 'never'"),
+        (
+            "= 60",
+            "= nan",
+            "group[1].no_activity_timeout: input should be greater than or equal to 0",
+        ),
+        ('listen = "127.0.0.1:2905"', "", "link[1]: give either listen"),
+        ("[[link]]", "[link]", "link: this must be a list"),
+        ('protocol = "m3ua"', 'msc = "west"', "link[1].msc: 'west' is none of msc"),
+        (
+            'name = "north"',
+            'name = "north"\nemergency_reset_command = 0x1f',
+            "already means UPLINK REQUEST",
+        ),
+        ("plmn =", "PLMN = 1\nplmn =", "stands twice"),
+    ],
+)
+def test_a_fault_is_named_with_its_file_and_key(tmp_path, old, new, message):
+    assert old in TEXT
+    with pytest.raises(ConfigError, match=f"lab.toml: .*{re.escape(message)}"):
+        loaded(tmp_path, TEXT.replace(old, new, 1))
+
+
+def test_every_fault_is_named_at_once(tmp_path):
+    with pytest.raises(ConfigError) as caught:
+        loaded(
+            tmp_path, TEXT.replace("plmn", "x").replace('"0.23.4"', "-1").replace("= 60", "= -1")
+        )
+    assert len(str(caught.value).splitlines()) == 3
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TEXT.replace("driver", "Lokführer").encode("cp1252"), r"line \d+: this is not UTF-8"),
+        (TEXT.encode("utf-16-le"), "no byte-order mark"),
+        ("a = " + "[" * 5000, "nested too deeply"),
+        (" " * (loader.MAX_FILE + 1), "over the limit of 16 MiB"),
+        ("", "msc: this key is required"),
+    ],
+    ids=range(5),
+)
+def test_a_file_that_cannot_be_read_says_why(tmp_path, content, message):
+    with pytest.raises(ConfigError, match=message):
+        loaded(tmp_path, content)
+
+
+def test_the_reference_describes_every_key():
+    page = (ROOT / "docs/configuration.md").read_text()
+    tables = [Config.model_json_schema(), *Config.model_json_schema()["$defs"].values()]
+    keys = {key for table in tables for key in table["properties"]}
+    assert {key for key in keys if not re.search(rf"[`\[.]{key}[`\]]", page)} == set()

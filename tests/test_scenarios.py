@@ -1,0 +1,171 @@
+import re
+from xml.etree import ElementTree
+
+import pytest
+
+from msc.config import ConfigError
+from tests.support import ROOT, assert_passed, command, results_of
+from vgcs_lab import scenario as scenarios
+from vgcs_lab.plan import free_address
+from vgcs_lab.runner import Verdict
+
+SHORT = "# A title\ndriver call 200 privileged  # why\nexpect north UPLINK SEIZED COMMAND priority=normal\n"
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(content):
+        path = tmp_path / "mine.scenario"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("name", scenarios.shipped())
+async def test_every_shipped_scenario_passes_and_is_documented(name):
+    assert_passed(await results_of(name))
+    assert f"`{name}`" in (ROOT / "docs/scenarios.md").read_text()
+
+
+async def test_the_example_in_the_docs_passes(written):
+    example = re.search("```\n(.*?)```", (ROOT / "docs/scenarios.md").read_text(), re.S)[1]
+    assert_passed(await results_of(written(example)))
+
+
+def test_a_bss_that_breaks_a_rule_fails_with_step_expectation_ladder_and_junit(written, tmp_path):
+    path = written(
+        """case The release names the talker's <priority> & frees the uplink
+        shunter call 200 privileged
+        expect shunter talking
+        yard fault replace "UPLINK RELEASE INDICATION" octets=00064a0401096a00
+        shunter release
+        expect yard UPLINK RELEASE INDICATION priority=privileged within=0.5
+        case The next case still runs
+        msc start-call 200
+        expect guard listening
+        """
+    )
+    done = command(
+        "vgcs-lab", "run", path, "--junit", tmp_path / "out.xml", "--pcap", tmp_path / "out.pcap"
+    )
+    assert done.returncode == 1
+    for words in (
+        "mine.scenario line 6: expect yard UPLINK RELEASE INDICATION",
+        "expected: yard UPLINK RELEASE INDICATION priority=privileged (within 0.5 s)",
+        "priority=normal  <- priority is normal",
+        "U7 uplink.discarded",
+        "1 passed, 1 failed",
+    ):
+        assert words in done.stdout
+    suite = ElementTree.parse(tmp_path / "out.xml").find("testsuite")
+    assert (suite.get("tests"), suite.get("failures")) == ("2", "1")
+    assert "<priority> &" in suite[0].get("name") and "line 6" in suite[0].find("failure").text
+    assert (
+        "UPLINK RELEASE INDICATION" in command("vgcs-lab", "ladder", tmp_path / "out.pcap").stdout
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "verdict", "words"),
+    [
+        (
+            "msc start-call 200\nexpect no north VGCS/VBS SETUP",
+            Verdict.FAILED,
+            "expected: no north",
+        ),
+        (
+            "north send 000177\nexpect north CONFUSION",
+            Verdict.FAILED,
+            "not expected: msc: unknown BSSMAP",
+        ),
+        ("north send 000177\nexpect msc message.discarded", Verdict.PASSED, ""),
+        ("msc seize 200\nexpect north RESET", Verdict.FAILED, "call 200 is not running"),
+        ("feature x\nexpect north RESET within=0.01", Verdict.UNSUPPORTED, "came:     nothing"),
+        (
+            "msc start-call 200\nexpect north VGCS/VBS SETUP ACK\nexpect north VGCS/VBS SETUP within=0.1",
+            Verdict.FAILED,
+            "line 3",
+        ),
+    ],
+)
+async def test_verdicts(written, text, verdict, words):
+    (result,) = await results_of(written(text))
+    assert result.verdict is verdict and words in result.detail
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SHORT.encode("utf-16"),
+        SHORT.encode("utf-8-sig"),
+        SHORT.replace("\n", "\r\n"),
+        SHORT.upper(),
+        SHORT.lower(),
+        SHORT.replace(" ", "\t"),
+    ],
+    ids=range(6),
+)
+async def test_as_people_save_and_type_it(written, content):
+    assert_passed(await results_of(written(content)))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (
+            "drivr call 200",
+            "line 2: there is no MSC, BSS or subscriber 'drivr'; did you mean 'driver'?",
+        ),
+        ("driver tlak", "line 2: there is no operation 'tlak'; did you mean 'talk'?"),
+        ("driver talk urgent", "line 2: priority: 'urgent' is not a talker priority"),
+        ("driver call", "line 2: group: this key is required"),
+        ("driver release now", "line 2: too many values"),
+        ("driver call 200 priority = normal", "line 2: write key=value"),
+        ("expect north UPLINK SIEZED COMMAND", "did you mean 'UPLINK SEIZED COMMAND'?"),
+        ("expect no north CONNECT prority=normal", "did you mean 'priority'?"),
+        ("expect no north CONNECT priority=emergncy", "did you mean 'emergency'?"),
+        ("expect msc uplink.grantd", "did you mean 'uplink.granted'?"),
+        ("expect driver talks", "did you mean 'talking'?"),
+        ("expect north RESET within=soon", "line 2: 'soon' is not a time"),
+        ('expect north "RESET', "line 2: No closing quotation"),
+        ("kill driver", "line 2: there is no node 'driver'"),
+        (
+            "set bss.nort.coding = draft",
+            "line 2: bss.nort.coding: there is no row 'nort'; did you mean 'north'?",
+        ),
+        ("set msc.talker_prio = false", "msc.talker_prio: unknown key"),
+        ("config nowhere.toml", "nowhere.toml: cannot read it"),
+        ("case Empty\nsay nothing\ncase Full", "'Empty' expects nothing"),
+    ],
+)
+def test_a_faulty_line_is_named_before_anything_runs(written, line, message):
+    with pytest.raises(ConfigError, match=re.escape(message)):
+        scenarios.load(str(written(f"# A title\n{line}\nexpect north RESET\n")))
+
+
+def test_a_bsc_that_never_attaches_fails_the_run_and_its_junit(tmp_path):
+    settings = ["--set", "bss.bsc.external=true", "--set", f"link.1.listen={free_address()}"]
+    done = command(
+        "vgcs-lab",
+        "run",
+        "bsc-suite",
+        *settings,
+        "--attach-timeout",
+        "0.2",
+        "--junit",
+        tmp_path / "j.xml",
+    )
+    assert done.returncode == 1 and "not attached within 0.2 s: BSS bsc" in done.stderr
+    assert ElementTree.parse(tmp_path / "j.xml").find("testsuite").get("failures") == "1"
+
+
+def test_a_failing_test_of_a_user_shows_the_ladder(tmp_path):
+    (tmp_path / "test_mine.py").write_text(
+        "async def test_it(lab):\n"
+        "    await lab.mobile('driver').start_call(200)\n"
+        "    await lab.bss('north').expect('CONNECT', priority='emergency', within=0.1)\n"
+    )
+    done = command("pytest", cwd=tmp_path)
+    assert done.returncode == 1
+    assert re.search(r"(?s)<- priority is normal.*-- ladder --.*S5 call.active", done.stdout)

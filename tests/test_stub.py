@@ -1,0 +1,109 @@
+"""The stub and its mobiles against the real MSC, in virtual time."""
+
+import pytest
+
+from bss_stub.traffic import Traffic
+from msc.codec.base import Priority
+from msc.codec.gcc import State
+from tests.invariants import check_decisions
+from tests.simulation import Network, configured
+
+BY_RACH = {"msc.priority_access_on_group_channel": False}
+
+
+def in_call(settings=None):
+    net = Network(configured(settings)).start_all()
+    net.operate("north").call("driver", 200)
+    net.run()
+    return net
+
+
+def sent(net, message, bss):
+    return net.found("message", node=bss, reason="sent", message=message)
+
+
+def test_a_priority_request_by_rach_is_tried_three_times_at_t3130():
+    net = in_call(BY_RACH)
+    net.operate("south").talk("lookout", Priority.PRIVILEGED)
+    net.advance(14.9)
+    assert [event["time"] for event in sent(net, "UPLINK REQUEST", "south")] == [0, 5, 10]
+    assert net.mobile("lookout").state is State.U2WS
+    net.advance(0.2)
+    assert net.found("mobile", change="refused", reason="3 attempts got no grant")
+
+
+def test_a_request_that_a_lower_one_overtook_is_sent_again_with_the_new_token():
+    net = in_call(
+        BY_RACH
+        | {
+            "subscriber.lookout.groups": [{"id": 200, "rights": ["privileged"]}],
+            "subscriber.lookout.cell": "1-201",
+        }
+    )
+    south = net.operate("south")
+    south.talk("lookout", Priority.PRIVILEGED)
+    net.mobile("controller").talk(Priority.EMERGENCY, token=1)
+    net.mobile("controller").access._forged_token = None
+    net.run()
+    assert net.mobile("controller").status == "talking" and net.now == 0
+
+
+def test_the_bss_arbitrates_among_its_own_cells():
+    net = in_call()
+    net.operate("north").release("driver")
+    net.run()
+    net.operate("south").talk("lookout")
+    net.operate("south").talk("controller")
+    net.run()
+    assert len(sent(net, "UPLINK REQUEST", "south")) == 1
+    assert [net.mobile(name).status for name in ("lookout", "controller")] == [
+        "talking",
+        "listening",
+    ]
+
+
+def test_while_busy_it_discards_a_seized_that_is_not_higher():
+    net = in_call()
+    net.operate("msc").send(bytes.fromhex("00064d0401096a00"), "north", 200)
+    net.run()
+    assert net.mobile("driver").status == "talking" and net.found("uplink.discarded", node="north")
+
+
+@pytest.mark.parametrize(
+    ("octets", "cause"),
+    [
+        ("0100028039", 30),
+        ("0100029039", 81),
+        ("01000780330000190001", 98),
+        ("010006803500001900", 97),
+    ],
+)
+def test_the_talker_answers_with_status(octets, cause):
+    net = in_call()
+    net.operate("msc").send(bytes.fromhex(octets), "north", 200)
+    net.run()
+    assert net.found(
+        "talker.status", cause=cause, state="u2sr", attributes="originator|comm|uplink|downlink"
+    )
+
+
+def test_t_mm_est_and_t_term_abort():
+    net = in_call()
+    net.operate("north").terminate("driver", Priority.EMERGENCY)
+    net.operate("south").fault("drop", "COMPLETE LAYER 3 INFORMATION")
+    net.operate("south").call("controller", 299, setup="immediate")
+    net.advance(10)
+    assert net.found("mobile", reason="T(MM-est) expired", time=7)
+    assert net.found("mobile", reason="T(term) expired", time=10)
+    assert not net.mobile("guard").uplink.is_busy
+
+
+def test_traffic_keeps_calls_going_without_a_fault():
+    net = Network(configured()).start_all()
+    for name in ("north", "south", "yard"):
+        Traffic(net.nodes[name])
+    net.advance(1800)
+    check_decisions(net)
+    for kind in ("call.started", "uplink.preempted", "emergency.reset", "termination.accepted"):
+        assert net.found(kind, node="msc")
+    assert not net.found("message.discarded")

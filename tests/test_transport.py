@@ -1,0 +1,191 @@
+"""Real sockets, over TCP and over kernel SCTP."""
+
+import asyncio
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from msc.codec import m3ua
+from msc.transport import links, sockets
+from msc.transport.links import connected_socket
+from tests.support import BIN, command, need, tshark
+from vgcs_lab import Lab, Priority
+
+ASPUP, BEAT = bytes.fromhex("0100030100000008"), bytes.fromhex("0100030300000008")
+ASPUP_ACK = bytes.fromhex("0100030400000008")
+
+
+@pytest.fixture(params=["tcp", pytest.param("sctp", marks=pytest.mark.sctp)])
+async def over(request):
+    async with Lab(settings={"link.1.transport": request.param, "timers.reconnect": 0.05}) as lab:
+        lab.is_sctp = request.param == "sctp"
+        yield lab
+    assert not lab.journal.faults(of_peers=False)
+
+
+async def dial(lab):
+    return await connected_socket(lab.config.link[0].listen, getattr(lab, "is_sctp", False))
+
+
+async def receive(sock, size=4096):
+    try:
+        return await asyncio.wait_for(asyncio.get_running_loop().sock_recv(sock, size), 30)
+    except ConnectionResetError:
+        return b""
+
+
+async def assert_a_call_works(lab):
+    assert await lab.mobile("driver").start_call(200)
+    assert await lab.mobile("controller").talk(Priority.EMERGENCY)
+
+
+async def test_a_call_and_a_restart_of_each_side(over):
+    kinds = {bss["link"].split()[0] for bss in await over.msc().bss()}
+    assert kinds == {"sctp" if over.is_sctp else "tcp"}
+    for name in ("north", "msc"):
+        await over.kill(name)
+        await over.start(name)
+    await assert_a_call_works(over)
+
+
+async def test_a_client_that_hangs_up_at_once_leaves_nothing(over):
+    before = await over.msc().status()
+    for _ in range(5):
+        (await dial(over)).close()
+    with await dial(over) as sock:
+        sock.send(ASPUP)
+        assert (await receive(sock)).startswith(ASPUP_ACK)
+        assert (await over.msc().status())["timers"] == before["timers"] + 1
+    assert not [
+        e for e in over.journal.events if e["event"] == "link.failed" and e["node"] == "msc"
+    ]
+
+
+async def test_a_frame_over_the_limit_closes_only_that_link(over):
+    with await dial(over) as sock:
+        sock.send(bytes.fromhex("0100030300002004") + bytes(8188))
+        assert await receive(sock) == b""
+    assert "8192" in (await over.msc().expect("link.failed"))["reason"]
+    await assert_a_call_works(over)
+
+
+async def test_a_peer_that_floods_and_never_reads_is_cut_off_while_calls_go_on(over, monkeypatch):
+    monkeypatch.setattr(sockets, "MAX_SEND_QUEUE", 2**20)
+    beat = m3ua.encode(m3ua.Management(m3ua.Type.BEAT, ((9, bytes(4000)),)))
+    with await dial(over) as sock:
+
+        async def flood():
+            while True:
+                await asyncio.get_running_loop().sock_sendall(sock, beat)
+                await asyncio.sleep(0)
+
+        flooding = asyncio.create_task(flood())
+        await assert_a_call_works(over)
+        await over.msc().expect("link.failed", reason="the peer has left 1 MiB unread", within=60)
+        with pytest.raises(ConnectionError):
+            await flooding
+
+
+async def test_a_slow_reader_gets_every_queued_frame_in_order(over):
+    beats = [
+        m3ua.encode(m3ua.Management(m3ua.Type.BEAT, ((9, n.to_bytes(4) * 1000),)))
+        for n in range(2000)
+    ]
+    with await dial(over) as sock:
+        for beat in beats:
+            await asyncio.get_running_loop().sock_sendall(sock, beat)
+        expected, got = b"".join(beat[:3] + b"\x06" + beat[4:] for beat in beats), bytearray()
+        while len(got) < len(expected):
+            got += await receive(sock, 1 << 16)
+    assert got == expected
+
+
+async def test_links_past_the_limit_are_refused(over, monkeypatch):
+    monkeypatch.setattr(links, "MAX_LINKS", 3)
+    with await dial(over) as sock:
+        assert await receive(sock) == b""
+    await over.msc().expect("link.failed", reason="refused: the limit is 3 links")
+
+
+async def test_a_flood_is_read_in_turns_with_the_other_links(lab):
+    """Counted in messages, not in time: the grant comes before most of what was sent earlier."""
+    await assert_a_call_works(lab)
+    await lab.mobile("controller").release()
+    await lab.mobile("guard").expect("free")
+    with await dial(lab) as sock:
+        sock.send(ASPUP)
+        await receive(sock)
+        sent = sock.send(bytes.fromhex("0100030900000008") * 8000) // 8
+        assert await lab.mobile("guard").talk()
+        handled = sum(event["event"] == "message.discarded" for event in lab.journal.events)
+    assert sent == 8000 and 0 < handled < sent / 2
+
+
+async def test_tcp_frames_may_be_split_and_joined(lab):
+    with await dial(lab) as sock:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        stream, answers = BEAT * 3, b""
+        for part, whole in ((stream[:3], 0), (stream[3:18], 2), (stream[18:], 3)):
+            sock.send(part)
+            while len(answers) < 8 * whole:
+                answers += await receive(sock)
+    assert answers == bytes.fromhex("0100030600000008") * 3
+
+
+@pytest.mark.lab(settings={"link": [{"protocol": "ipa", "listen": "5000"}]})
+async def test_stubs_attach_over_sccplite_and_get_circuits(lab):
+    await assert_a_call_works(lab)
+    await lab.bss("north").expect("VGCS/VBS ASSIGNMENT REQUEST", circuit=1, rtp=None)
+
+
+@pytest.mark.sctp
+def test_the_demo_over_kernel_sctp_has_the_right_ppid_and_streams(tmp_path):
+    pcap = tmp_path / "lo.pcap"
+    capture = [
+        need("tcpdump"),
+        "-i",
+        "lo",
+        "-U",
+        "--immediate-mode",
+        "-s",
+        "2000",
+        "-B",
+        "32768",
+        "-Z",
+        "root",
+        "-w",
+        pcap,
+        "sctp",
+    ]
+    with subprocess.Popen(capture, stderr=subprocess.PIPE, text=True) as tcpdump:
+        try:
+            assert "listening on lo" in tcpdump.stderr.readline()
+            demo = command("vgcs-lab", "demo")
+        finally:
+            tcpdump.send_signal(signal.SIGINT)
+    assert demo.returncode == 0 and "TCP" not in demo.stdout, demo.stdout + demo.stderr
+    fields = "sctp.data_payload_proto_id", "sctp.data_sid", "m3ua.message_class"
+    chunks = [
+        (int(ppid), int(stream, 0), kind == "1")
+        for row in tshark(pcap, "m3ua", *fields)
+        for ppid, stream, kind in zip(*(column.split(",") for column in row), strict=True)
+    ]
+    assert len(chunks) > 150
+    assert set(chunks) == {(3, 0, False), (3, 1, True)}
+    assert "EMERGENCY RESET COMMAND" in command("vgcs-lab", "ladder", pcap).stdout
+
+
+def test_without_pysctp_the_package_still_runs_over_tcp(tmp_path):
+    (tmp_path / "sctp.py").write_text("raise ImportError")
+    environment = {"PYTHONPATH": str(tmp_path), "PATH": str(BIN)}
+    done = subprocess.run(
+        [sys.executable, "-m", "vgcs_lab", "run", "uplink-seize"],
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0 and done.stdout.startswith("Notice: using TCP, because"), done

@@ -1,0 +1,110 @@
+"""RTP through real sockets."""
+
+import asyncio
+import socket
+from itertools import groupby, pairwise
+
+import pytest
+
+from bss_stub.air import speaker_of, speech_frame
+from bss_stub.voice import Stream
+from msc.codec import rtp
+from tests.scripted import IMSI
+from vgcs_lab import Priority
+
+SEPARATE = {"msc.link_sharing": False}
+EVERYBODY = list(IMSI)
+
+
+@pytest.fixture
+def downlink(monkeypatch):
+    """Each cell's packets as they arrive, by the cell's own RTP address."""
+    packets, receive = {}, Stream._receive
+
+    def record(stream, data, sender):
+        packets.setdefault(stream, []).append(rtp.decode(data))
+        receive(stream, data, sender)
+
+    monkeypatch.setattr(Stream, "_receive", record)
+    return packets
+
+
+async def all_hear(lab, speaker):
+    for name in EVERYBODY:
+        await lab.mobile(name).expect("hears", speaker=speaker)
+
+
+async def dropped(lab, outcome):
+    event = await lab.msc().expect("voice.dropped", outcome=outcome)
+    assert (await lab.msc().status())["voice_frames"][outcome] >= 1 and event["reason"]
+
+
+def packet(name):
+    return rtp.encode(rtp.Packet(1, 1, 1, speech_frame(IMSI[name])))
+
+
+@pytest.mark.lab(settings=SEPARATE)
+async def test_every_cell_hears_the_talker_alone_in_one_stream_across_a_preemption(downlink, lab):
+    await lab.mobile("driver").start_call(200)
+    await all_hear(lab, "driver")
+    await lab.mobile("controller").talk(Priority.EMERGENCY)
+    await all_hear(lab, "controller")
+
+    for resource in lab.members["north"]._node.bss.calls[200].resources.values():
+        resource.stream.send(speech_frame(IMSI["driver"]))  # As a BSS that missed the SEIZED would.
+    await dropped(lab, "not_talker")
+    await lab.mobile("controller").release()
+    await lab.mobile("guard").expect("free")
+    await lab.mobile("guard").talk()
+    await all_hear(lab, "guard")
+
+    assert len(downlink) == 5
+    for packets in downlink.values():
+        speakers = [speaker for speaker, _ in groupby(speaker_of(p.frame) for p in packets)]
+        assert speakers == [IMSI["driver"], IMSI["controller"], IMSI["guard"]]
+        assert len({p.ssrc for p in packets}) == 1
+        for before, after in pairwise(packets):
+            assert after.sequence == (before.sequence + 1) % 2**16
+            step = after.timestamp - before.timestamp
+            assert step == 160 or (after.marker and step > 0 and step % 160 == 0)
+
+
+async def test_junk_and_strangers_are_counted_and_go_nowhere(downlink, lab):
+    await lab.mobile("driver").start_call(200)
+    request = await lab.bss("north").expect("VGCS/VBS ASSIGNMENT REQUEST")
+    host, _, port = request["fields"]["rtp"].rpartition(":")
+    with socket.socket(type=socket.SOCK_DGRAM) as stranger:
+        stranger.sendto(b"junk", (host, int(port)))
+        await dropped(lab, "junk")
+        stranger.sendto(packet("guard"), (host, int(port)))
+        await dropped(lab, "stranger")
+    await lab.mobile("lookout").expect_no("hears", speaker="guard", within=0.1)
+    assert {speaker_of(p.frame) for packets in downlink.values() for p in packets} == {
+        IMSI["driver"]
+    }
+
+
+@pytest.mark.lab(settings={"group.200.mute_talker": True})
+async def test_a_muted_talker_does_not_hear_itself(lab):
+    await lab.mobile("driver").start_call(200)
+    await lab.mobile("guard").expect("hears", speaker="driver")
+    driver = (await lab.bss("north").mobiles())[0]
+    assert driver["frames_sent"] and driver["frames_heard"] == {}
+
+
+@pytest.mark.lab(settings={"voice.enabled": False})
+async def test_with_voice_off_no_socket_is_opened(lab):
+    await lab.mobile("driver").start_call(200)
+    await lab.bss("north").expect("VGCS/VBS ASSIGNMENT REQUEST", rtp="127.0.0.1:9")
+    assert (await lab.bss("north").mobiles())[0]["frames_sent"] == 0
+
+
+async def test_an_ended_call_leaves_no_socket(lab):
+    def sockets():
+        return len(asyncio.get_running_loop()._selector.get_map())
+
+    before = sockets()
+    await lab.mobile("driver").start_call(200)
+    assert sockets() > before
+    await lab.tidy()
+    assert sockets() == before
