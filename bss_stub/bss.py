@@ -70,10 +70,7 @@ class StubBss(Peer):
         """The cells that are out of order. A silent one answers no assignment."""
         self.cells: dict[Cell, Air] = {cell: StubCell(self, cell) for cell in config.cells}
         self.mobiles = camp(lab, self.cells, timers, events)
-        self._by_name = {Cell(None, c.ci): c for c in config.cells} | {c: c for c in config.cells}
-
-    def cell(self, named: Cell) -> Cell | None:
-        return self._by_name.get(Cell(named.lac, named.ci))
+        self.cell = config.find_cell
 
     def came_up(self) -> None:
         """The MSC may have restarted and forgotten every TMSI, so the mobiles attach anew."""

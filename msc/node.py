@@ -2,12 +2,14 @@
 
 import asyncio
 import os
+import resource
 import signal
-import sys
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
+
+import uvloop
 
 from msc.config import Config
 from msc.config.values import Endpoint
@@ -83,7 +85,7 @@ class Node:
             await stopping.wait()
             await self.stop()
 
-        asyncio.run(serve())
+        uvloop.run(serve())
 
 
 def on_signals(handler: Callable[[], object]) -> None:
@@ -93,9 +95,6 @@ def on_signals(handler: Callable[[], object]) -> None:
 
 def _allow_many_sockets() -> None:
     """Each cell of a call has an RTP socket, and the usual soft limit is 1024 files."""
-    if sys.platform != "win32":
-        import resource
-
-        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

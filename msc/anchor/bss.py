@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 from msc.anchor.mobility import Visitor
-from msc.codec.identity import Cell
 from msc.codec.sccp import format_point_code
 from msc.config import model
 from msc.sigtran.bssap import Channel, Owner, Peer
@@ -19,8 +18,7 @@ class Bss(Peer):
         super().__init__(msc.stack, config.point_code, config.wire_coding, config.name)
         self.msc = msc
         self.config = config
-        self._cells = {Cell(None, cell.ci): cell for cell in config.cells}
-        self._cells |= {cell: cell for cell in config.cells}
+        self.cell = config.find_cell
         self._circuits: set[int] = set()
         self._last_circuit = 0
         self.await_reset()
@@ -30,10 +28,6 @@ class Bss(Peer):
 
     def came_up(self) -> None:
         self.msc.retry(self.name)
-
-    def cell(self, named: Cell | None) -> Cell | None:
-        """Our name for a cell that a message gives in any form, if the BSS has that cell."""
-        return self._cells.get(Cell(named.lac, named.ci)) if named else None
 
     def take_circuit(self) -> int | None:
         """A free circuit identity code. Timeslot 0 of each PCM system carries no speech."""

@@ -8,7 +8,7 @@ from msc.anchor.resource import MAX_SHARED_CELLS, Resource
 from msc.anchor.uplink import Claim
 from msc.anchor.voice import VoicePort
 from msc.codec import bssap, bssmap, gcc, rr
-from msc.codec.base import DecodeError, Message, Priority
+from msc.codec.base import EMERGENCY, NORMAL, DecodeError, Message, Priority
 from msc.codec.bssmap_ie import Cause, Features
 from msc.codec.identity import Cell
 from msc.codec.layer3 import Layer3
@@ -18,6 +18,9 @@ from msc.sigtran.bssap import Channel
 if TYPE_CHECKING:
     from msc.anchor.bss import Bss
     from msc.anchor.call import Call
+
+
+_CALL_CONTROL: dict[str, object] = {"cause": Cause.CALL_CONTROL}
 
 
 class BssLeg(Area):
@@ -78,25 +81,23 @@ class BssLeg(Area):
     def on_message(self, message: Message) -> bool:
         floor = self.call.floor
         match message:
+            case bssmap.UplinkRequest() if self.is_joined:
+                floor.request(self._claim(message))
+            case bssmap.UplinkRequestConfirmation() if self.is_joined:
+                talker = self._sender(self._read(message.layer3), None)
+                floor.confirm(self, self.bss.cell(message.cell), talker)
+            case bssmap.UplinkReleaseIndication() if self.is_joined:
+                floor.release(self, message.priority or NORMAL, message.cause)
+            case bssmap.EmergencyResetIndication() if self.is_joined:
+                floor.request_reset(self, self._sender(self._read(message.layer3), message))
+            case gcc.TerminationRequest() if self.is_joined:
+                termination.request(self.call, self, message, self.to_talker)
+            case gcc.Status() if self.is_joined:
+                floor.status(self, message)
             case bssmap.VgcsSetupAck() if not self.is_joined:
                 self._accepted(message.features)
             case bssmap.VgcsSetupRefuse() | bssmap.ClearRequest():
                 self.fail(f"it sent {message.NAME} with cause {message.cause:#04x}")
-            case _ if not self.is_joined:
-                return False
-            case bssmap.UplinkRequest():
-                floor.request(self._claim(message))
-            case bssmap.UplinkRequestConfirmation():
-                talker = self._sender(self._read(message.layer3), None)
-                floor.confirm(self, self.bss.cell(message.cell), talker)
-            case bssmap.UplinkReleaseIndication():
-                floor.release(self, message.priority or Priority.NORMAL, message.cause)
-            case bssmap.EmergencyResetIndication():
-                floor.request_reset(self, self._sender(self._read(message.layer3), message))
-            case gcc.TerminationRequest() if self.channel:
-                termination.request(self.call, self, message, self.channel.send)
-            case gcc.Status():
-                floor.status(self, message)
             case _:
                 return False
         return True
@@ -106,10 +107,13 @@ class BssLeg(Area):
         self.fail(reason)
 
     def _claim(self, request: bssmap.UplinkRequest) -> Claim:
+        priority = (self.is_priority_aware and request.priority) or NORMAL
+        if not (request.cell or request.layer3 or request.identity):
+            return Claim(self, priority)
         carried = self._read(request.layer3)
         return Claim(
             self,
-            (self.is_priority_aware and request.priority) or Priority.NORMAL,
+            priority,
             self.bss.cell(request.cell),
             self._sender(carried, request),
             is_on_channel=isinstance(carried, rr.TalkerIndication),
@@ -130,7 +134,7 @@ class BssLeg(Area):
     ) -> Subscriber | None:
         """U5: who the mobile's own message names, or else the Mobile Identity element."""
         find = self.call.msc.subscribers.find
-        if isinstance(carried, rr.TalkerIndication | rr.PriorityUplinkRequest):
+        if isinstance(carried, (rr.TalkerIndication, rr.PriorityUplinkRequest)):
             if subscriber := find(carried.identity):
                 return subscriber
         return find(message.identity) if message else None
@@ -146,47 +150,48 @@ class BssLeg(Area):
         resource = self._resources.get(cell or Cell())
         return resource.bearer.port if resource else None
 
-    def _send(self, message: Message) -> None:
+    def _tell(
+        self, kind: type[bssmap.Bssmap], plain: dict[str, object], **priorities: object
+    ) -> None:
+        """Only a priority-aware BSS is sent the elements of talker priority."""
         assert self.channel
-        self.channel.send(message)
+        self.channel.send(
+            bssap.shared(kind, **plain, **priorities)
+            if self.is_priority_aware
+            else bssap.shared(kind, **plain)
+        )
 
     def acknowledge(self, priority: Priority) -> None:
-        if self.is_priority_aware:
-            is_emergency = priority is Priority.EMERGENCY
-            self._send(
-                bssmap.UplinkRequestAcknowledge(priority=priority, emergency_set=is_emergency)
-            )
-        else:
-            self._send(bssmap.UplinkRequestAcknowledge())
+        is_emergency = priority is EMERGENCY
+        self._tell(
+            bssmap.UplinkRequestAcknowledge, {}, priority=priority, emergency_set=is_emergency
+        )
 
     def reject(self, cause: Cause, current: Priority, rejected: Priority) -> None:
-        if self.is_priority_aware:
-            self._send(
-                bssmap.UplinkRejectCommand(
-                    cause=cause, priority=current, rejected_priority=rejected
-                )
-            )
-        else:
-            self._send(bssmap.UplinkRejectCommand(cause=cause))
+        self._tell(
+            bssmap.UplinkRejectCommand,
+            {"cause": cause},
+            priority=current,
+            rejected_priority=rejected,
+        )
 
     def seize(self, priority: Priority, emergency_set: bool) -> None:
-        if self.is_priority_aware:
-            self._send(
-                bssmap.UplinkSeizedCommand(
-                    cause=Cause.CALL_CONTROL, priority=priority, emergency_set=emergency_set
-                )
-            )
-        else:
-            self._send(bssmap.UplinkSeizedCommand(cause=Cause.CALL_CONTROL))
+        self._tell(
+            bssmap.UplinkSeizedCommand,
+            _CALL_CONTROL,
+            priority=priority,
+            emergency_set=emergency_set,
+        )
 
     def free(self, cause: Cause, evict: bool) -> None:
         if evict and not self.is_priority_aware:
-            self.seize(Priority.NORMAL, False)  # osmo-bsc drops its talker on SEIZED alone.
-        self._send(bssmap.UplinkReleaseCommand(cause=cause))
+            self.seize(NORMAL, False)  # osmo-bsc drops its talker on SEIZED alone.
+        self._tell(bssmap.UplinkReleaseCommand, {"cause": cause})
 
     def reset_emergency(self) -> None:
         if self.is_priority_aware:
-            self._send(bssmap.EmergencyResetCommand())
+            self._tell(bssmap.EmergencyResetCommand, {})
 
     def to_talker(self, message: gcc.GroupControl) -> None:
-        self._send(message)
+        assert self.channel
+        self.channel.send(message)

@@ -140,7 +140,8 @@ class Call:
         self.end("T6", f"nobody was active for {self.group.no_activity_timeout:g} s")
 
     def _select_voice(self) -> None:
-        self.bridge.select(*self._voice_source(self.floor.uplink.talker))
+        if self.bridge.has_sockets:
+            self.bridge.select(*self._voice_source(self.floor.uplink.talker))
 
     def _voice_source(self, talker: Claim | None) -> tuple[VoicePort | None, bool]:
         if talker is None or talker.area is None or not talker.is_confirmed:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from msc.anchor.area import Area
 from msc.anchor.uplink import Claim, Reason, Uplink
-from msc.codec import gcc
-from msc.codec.base import Priority
+from msc.codec import bssap, gcc
+from msc.codec.base import EMERGENCY, NORMAL, Priority
 from msc.codec.bssmap_ie import Cause
 from msc.codec.identity import Cell
 from msc.config.model import Subscriber
@@ -36,7 +36,7 @@ class Floor:
 
     def request(self, claim: Claim) -> None:
         call = self.call
-        if claim.priority is not Priority.NORMAL:
+        if claim.priority is not NORMAL:
             claim.is_entitled = str(claim.priority) in call.rights_of(claim.subscriber)
         outcome = Reason.BROADCAST if call.is_broadcast else self.uplink.request(claim)
         if isinstance(outcome, Reason):
@@ -47,7 +47,7 @@ class Floor:
 
     def _grant(self, claim: Claim, preempted: Claim | None) -> None:
         """U2, U3 and E1."""
-        call, is_emergency = self.call, claim.priority is Priority.EMERGENCY
+        call, is_emergency = self.call, claim.priority is EMERGENCY
         if preempted:
             call.report(Kind.GRANTED, "U3", "its priority is above the talker's", claim)
         else:
@@ -74,7 +74,7 @@ class Floor:
     def _reject(self, claim: Claim, cause: Cause) -> None:
         talker, area = self.uplink.talker, claim.area
         assert area
-        area.reject(cause, talker.priority if talker else Priority.NORMAL, claim.priority)
+        area.reject(cause, talker.priority if talker else NORMAL, claim.priority)
         if talker and talker.area is area and not area.is_priority_aware:
             # Such a BSS has one talker at a time, asks only when it has none, and frees on REJECT.
             if not self.call.is_on_dedicated_channel(talker) and not self.call.is_broadcast:
@@ -116,7 +116,9 @@ class Floor:
         call = self.call
         attributes = _ATTRIBUTES[call.is_originator(talker.subscriber), call.group.mute_talker]
         call.to_talker(
-            gcc.SetParameter(ti=call.ti, broadcast=call.is_broadcast, attributes=attributes)
+            bssap.shared(
+                gcc.SetParameter, ti=call.ti, broadcast=call.is_broadcast, attributes=attributes
+            )
         )
 
     def _confirmed(self, talker: Claim) -> None:
@@ -225,7 +227,7 @@ class Floor:
         talker, emergency_mode = self.uplink.talker, self.uplink.emergency_mode
         # RELEASE COMMAND cannot carry emergency mode, so a SEIZED goes before it.
         if talker or self.call.is_broadcast or (emergency_mode and area.is_priority_aware):
-            area.seize(talker.priority if talker else Priority.NORMAL, emergency_mode)
+            area.seize(talker.priority if talker else NORMAL, emergency_mode)
         if not talker and not self.call.is_broadcast:
             area.free(Cause.CALL_CONTROL, evict=False)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, NamedTuple
 
-from msc.codec.base import Priority
+from msc.codec.base import EMERGENCY, NORMAL, Priority
 from msc.codec.identity import Cell
 from msc.config.model import Subscriber
 
@@ -35,7 +35,7 @@ class Claim:
 
     area: "Area | None"
     """None for the network itself."""
-    priority: Priority = Priority.NORMAL
+    priority: Priority = NORMAL
     cell: Cell | None = None
     subscriber: Subscriber | None = None
     is_entitled: bool = True
@@ -46,7 +46,7 @@ class Claim:
 
     def has_priority(self, priority: Priority) -> bool:
         """E3: a talker that a reset has lowered may not have heard of it yet."""
-        return priority is self.priority or (self.was_lowered and priority is Priority.EMERGENCY)
+        return priority is self.priority or (self.was_lowered and priority is EMERGENCY)
 
 
 class Granted(NamedTuple):
@@ -70,7 +70,7 @@ class Uplink:
 
     def grant(self, claim: Claim) -> Granted:
         preempted, self.talker = self.talker, claim
-        self.emergency_mode |= claim.priority is Priority.EMERGENCY
+        self.emergency_mode |= claim.priority is EMERGENCY
         return Granted(preempted)
 
     def release(self, area: "Area", priority: Priority) -> Claim | Reason:
@@ -91,5 +91,5 @@ class Uplink:
 
     def reset(self) -> None:
         self.emergency_mode = False
-        if self.talker and self.talker.priority is Priority.EMERGENCY:
-            self.talker.priority, self.talker.was_lowered = Priority.NORMAL, True
+        if self.talker and self.talker.priority is EMERGENCY:
+            self.talker.priority, self.talker.was_lowered = NORMAL, True

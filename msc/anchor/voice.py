@@ -21,6 +21,8 @@ class VoicePort:
 class Bridge:
     """The voice of one call."""
 
+    has_sockets = False
+
     def __init__(self, host: str) -> None:
         self._nowhere = VoicePort(RtpAddress(host, DISCARD_PORT))
 

@@ -79,6 +79,9 @@ class Priority(IntEnum):
         return self.name.lower()
 
 
+NORMAL, PRIVILEGED, EMERGENCY = Priority
+
+
 def talker_priority(mask: int) -> Value:
     """Reserved values read as normal (TS 44.068 §9.4.9)."""
     return Value(lambda v: Priority(v[0] & mask if v[0] & mask < 3 else 0), lambda p: bytes([p]), 1)
@@ -98,6 +101,9 @@ class Named:
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Message(Named):
     """A message is declared once, as fields in sending order, and that serves both directions."""
+
+    encoded: ClassVar[tuple[object, bytes]] = None, b""
+    """An instance's octets in the coding that it was last sent in."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

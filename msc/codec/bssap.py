@@ -4,7 +4,8 @@ Messages are immutable and the traffic of a call repeats itself, so results are 
 """
 
 import re
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 from typing import Any
 
 from msc.codec import bssmap, gcc, layer3, mm, rr
@@ -31,12 +32,20 @@ def standard_name(text: str) -> str:
     return re.sub(r"[\s_-]+", " ", text).strip().upper()
 
 
-@lru_cache(_CACHED)
+shared: Callable[..., Any] = cache(lambda kind, **fields: kind(**fields))
+"""The one instance of a message that has few possible values, so that it is encoded once."""
+
+
 def encode(message: Message, coding: Coding = PUBLISHED) -> bytes:
-    if isinstance(message, Bssmap):
-        return BSSMAP + prefixed(bssmap.encode(message, coding))
-    assert isinstance(message, Layer3)
-    return DTAP + b"\x00" + prefixed(layer3.encode(message))
+    known, octets = message.encoded
+    if known != coding:
+        if isinstance(message, Bssmap):
+            octets = BSSMAP + prefixed(bssmap.encode(message, coding))
+        else:
+            assert isinstance(message, Layer3)
+            octets = DTAP + b"\x00" + prefixed(layer3.encode(message))
+        vars(message)["encoded"] = coding, octets
+    return octets
 
 
 @lru_cache(_CACHED)

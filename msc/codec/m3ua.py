@@ -185,7 +185,7 @@ def decode(frame: bytes) -> Data | Management:
         if (start, tag, length) == (_DATA_START, _PROTOCOL_DATA, len(frame)) and (
             0 < at <= end <= length < end + 4
         ):
-            return Data(opc, dpc, frame[at:end], context, ni, si)
+            return tuple.__new__(Data, (opc, dpc, frame[at:end], context, ni, si))
     return _decode_any(frame)
 
 

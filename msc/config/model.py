@@ -124,6 +124,14 @@ class Bss(Table):
     rsl: Address | None = None
     stub: Stub = Stub()
 
+    @cached_property
+    def _cells(self) -> dict[tuple[int | None, int | None], Cell]:
+        return {(lac, cell.ci): cell for cell in self.cells for lac in (None, cell.lac)}
+
+    def find_cell(self, named: Cell | None) -> Cell | None:
+        """Our name for a cell that a message gives in any form, if the BSS has that cell."""
+        return self._cells.get(named[:2]) if named else None
+
     @property
     def wire_coding(self) -> Coding:
         codes = self.emergency_reset_indication, self.emergency_reset_command

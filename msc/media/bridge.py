@@ -62,6 +62,8 @@ class RtpPort(voice.VoicePort):
 
 
 class RtpBridge(voice.Bridge):
+    has_sockets = True
+
     def __init__(self, host: str, events: Events, counts: Counter[str], call: int) -> None:
         self.host = host
         self.events = events

@@ -111,7 +111,7 @@ def run(parts: list[str], with_osmo: bool, scale: float, console: Console) -> No
     if sys.platform != "linux":
         raise StartError("the benchmark reads /proc, so it needs Linux")
     cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    hardware = f"{os.cpu_count()} x {cpu[1] if cpu else platform.machine()}"
+    hardware = f"{len(os.sched_getaffinity(0))} x {cpu[1] if cpu else platform.machine()}"
     console.print(f"{hardware}, Python {platform.python_version()}, M3UA over TCP on loopback")
     table = Table("Measure", "Figure", "Target", "")
     errors = Console(stderr=True)

@@ -1,11 +1,14 @@
 """The MSCs under load, each in a process of its own."""
 
+import os
 import socket
 import subprocess
 import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,7 +21,14 @@ from vgcs_lab import osmocom, plan
 from vgcs_lab.bench.generator import PATIENCE, LoadBss, serve
 from vgcs_lab.members import die_with_parent
 
-_OSMO_VTY = Endpoint("127.0.0.1", 4254)
+_OSMO_VTY_PORT = 4254
+_osmo_hosts = (f"127.0.68.{number}" for number in count(1))
+"""The Osmocom programs have fixed ports, so each pair gets a loopback address of its own."""
+
+
+@cache
+def _cores() -> set[int]:
+    return os.sched_getaffinity(0)
 
 
 def imsi_of(call: int) -> str:
@@ -42,7 +52,7 @@ class Target:
     pid: int
 
     def __init__(self, cells: list[int], areas: list[list[int]]) -> None:
-        names = [[f"{b + 1}-{c + 1}" for c in range(count)] for b, count in enumerate(cells)]
+        names = [[f"{b + 1}-{c + 1}" for c in range(n)] for b, n in enumerate(cells)]
         groups = range(1, len(areas) + 1)
         self.tables: dict[str, Any] = {
             "msc": {"point_code": 185},
@@ -67,7 +77,11 @@ class Target:
         with self._cleanup:
             self.folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
             self.config = parse(self.tables)
+            # A wake-up across cores costs as much as a message. Left to the scheduler, one MSC
+            # may share the generator's core and another not, and the ratio would measure that.
+            os.sched_setaffinity(0, {min(_cores())})
             self._start()
+            os.sched_setaffinity(self.pid, {max(_cores())})
             serve(self.bsss, lambda: all(bss.is_up for bss in self.bsss), quiet=0.2)
             self._cleanup = self._cleanup.pop_all()
         return self
@@ -140,7 +154,9 @@ class OsmoMsc(Target):
         words = osmocom.command(name)
         if words is None:
             raise StartError(f"{name} is not installed; tools/install-system gets it")
-        text = "\n".join(["log stderr", " logging level set-all error", *lines, ""])
+        common = ["log stderr", " logging level set-all error"]
+        common += ["line vty", f" bind {self._host}", "ctrl", f" bind {self._host}"]
+        text = "\n".join([*common, *lines, ""])
         (self.folder / f"{name}.cfg").write_text(text)
         return self._spawn([*words, "-c", f"{name}.cfg"], **how)
 
@@ -158,24 +174,28 @@ class OsmoMsc(Target):
         (link,), (row,) = self.config.link, self.config.bss
         assert link.listen
         listener = self._cleanup.enter_context(socket.create_server(link.listen))
-        mgw = ["mgcp", " bind ip 127.0.0.1", " rtp bind-ip 127.0.0.1", " rtp port-range 2600 19999"]
+        self._host = host = next(_osmo_hosts)
+        mgw = ["mgcp", f" bind ip {host}", f" rtp bind-ip {host}", " rtp port-range 2600 19999"]
         self._program("osmo-mgw", [*mgw, " number endpoints 4096"])
         lines = [
             *("cs7 instance 0", " point-code 0.23.1", f" asp load {link.listen.port} 0 m3ua tcp"),
             *("  remote-ip 127.0.0.1", "  role asp", "  transport-role client"),
             *(" as load m3ua", "  asp load", "  routing-key 0 0.23.1"),
-            *("msc", " mgw remote-ip 127.0.0.1", "sgs", " local-ip 127.0.0.1"),
+            *("msc", f" mgw remote-ip {host}", f" mgw local-ip {host}", "sgs", f" local-ip {host}"),
             *("asci", " enable", " gcr"),
         ]
         for group in self.config.group:
             lines.append(f"  vgc {group.id}")
             lines += [f"   cell {format_point_code(row.point_code)} {c.ci}" for c in group.cells]
         self.pid = self._program("osmo-msc", lines, env=self._shim())
-        self._vty = self._cleanup.enter_context(_connect(_OSMO_VTY))
+        self._vty = self._cleanup.enter_context(_connect(Endpoint(host, _OSMO_VTY_PORT)))
         self._vty.sendall(b"enable\n")
         listener.settimeout(PATIENCE)
         while not self.bsss:
-            sock = self._cleanup.enter_context(listener.accept()[0])
+            try:
+                sock = self._cleanup.enter_context(listener.accept()[0])
+            except TimeoutError:
+                raise StartError("osmo-msc did not connect; it must be 1.13 or later") from None
             if sock.recv(1, socket.MSG_PEEK):  # It hangs up once before it means it.
                 self.bsss.append(LoadBss(self.config, row, sock, link))
         serve(self.bsss, lambda: self.bsss[0].association.is_active)
