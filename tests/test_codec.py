@@ -68,7 +68,7 @@ VECTORS = {
         priority=PRIVILEGED, cell=CELL_23, layer3=layer3.encode(BY_RACH)
     ),
     "0004 27 6a02 6b": bssmap.UplinkRequestAcknowledge(priority=EMERGENCY, emergency_set=True),
-    "0019 49 05050100170001 170f 0611 033319a2 080910100000000010": bssmap.UplinkRequestConfirmation(
+    "0019 49 05050100170001 170f 0611033319a2 080910100000000010": bssmap.UplinkRequestConfirmation(
         cell=CELL_23, layer3=TALKER
     ),
     "000c 4d 040109 6a02 6b 6c03003132": bssmap.UplinkSeizedCommand(

@@ -9,7 +9,10 @@ from vgcs_lab import scenario as scenarios
 from vgcs_lab.plan import free_address
 from vgcs_lab.runner import Verdict
 
-SHORT = "# A title\ndriver call 200 privileged  # why\nexpect north UPLINK SEIZED COMMAND priority=normal\n"
+SHORT = """# A title
+driver call 200 privileged  # why
+expect north UPLINK SEIZED COMMAND priority=normal
+"""
 
 
 @pytest.fixture
@@ -83,7 +86,8 @@ def test_a_bss_that_breaks_a_rule_fails_with_step_expectation_ladder_and_junit(w
         ("msc seize 200\nexpect north RESET", Verdict.FAILED, "call 200 is not running"),
         ("feature x\nexpect north RESET within=0.01", Verdict.UNSUPPORTED, "came:     nothing"),
         (
-            "msc start-call 200\nexpect north VGCS/VBS SETUP ACK\nexpect north VGCS/VBS SETUP within=0.1",
+            "msc start-call 200\nexpect north VGCS/VBS SETUP ACK\n"
+            "expect north VGCS/VBS SETUP within=0.1",
             Verdict.FAILED,
             "line 3",
         ),

@@ -17,7 +17,8 @@ from msc.codec.layer3 import Layer3
 
 BSSMAP, DTAP = b"\x00", b"\x01"
 UNREADABLE = "UNREADABLE"
-_CACHED = 4096
+_CACHED = 32_768
+"""Room for the messages that name each talker of a large lab."""
 
 MESSAGES: dict[str, type[Message]] = {
     kind.NAME: kind

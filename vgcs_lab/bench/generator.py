@@ -77,7 +77,10 @@ class LoadBss(Peer):
         dt1 = sccp.encode_dt1(self.controls[call].connection.remote, bssap.encode(message))
         return m3ua.encode_data(self.stack.router.point_code, self.point_code, dt1)
 
-    def cycle(self, call: int, imsi: str, cell: Cell) -> tuple[bytes, bytes, bytes]:
+    def cycle(self, call: int, imsi: str) -> tuple[bytes, bytes, bytes]:
+        # osmo-msc does not look up a cell named in this form, and so sends no MGCP for the talker.
+        # That leaves it with signalling alone, as our MSC is with voice off.
+        cell = self.cells[0]._replace(plmn="001-01")
         request, release = (
             bssmap.UplinkRequest(),
             bssmap.UplinkReleaseIndication(cause=Cause.CALL_CONTROL),

@@ -20,7 +20,9 @@ from vgcs_lab.bench.targets import OurMsc, Target, imsi_of
 Track = Callable[[range, str], Iterable[int]]
 """Shows progress while a range is gone through."""
 CELLS = 4
-_ROUNDS = 10
+Frames = tuple[bytes, bytes, bytes]
+_ROUNDS = 20
+_BATCH = 10
 _WINDOW = 64
 _GRANT = bssap.BSSMAP, bssmap.UplinkRequestAcknowledge.TYPE
 now = time.perf_counter
@@ -30,12 +32,20 @@ def percentile(values: list[float], share: float) -> float:
     return sorted(values)[min(int(share * len(values)), len(values) - 1)]
 
 
-def _set_up(target: Target, calls: int, track: Track) -> list[tuple[bytes, bytes, bytes]]:
-    """Start the calls in the first BSS, and return the octets of each one's uplink cycle."""
-    bss = target.bsss[0]
-    for call in track(range(1, calls + 1), f"{target.name}: {calls} set-ups"):
-        target.set_up(call, bss)
-    return [bss.cycle(call, imsi_of(call), bss.cells[0]) for call in range(1, calls + 1)]
+def _set_up(target: Target, calls: int, track: Track, timed: int = 0) -> tuple[list[Frames], float]:
+    """Start the calls in the first BSS: in batches, but the last few one by one.
+
+    Returns the octets of each call's uplink cycle, and the median time of those last set-ups.
+    """
+    bss, numbers, times = target.bsss[0], range(1, calls + 1), []
+    untimed = numbers[: max(calls - timed, 0)]
+    for at in track(range(0, len(untimed), _BATCH), f"{target.name}: {calls} set-ups"):
+        target.set_up(untimed[at : at + _BATCH], bss)
+    for at in range(len(untimed), calls):
+        began = now()
+        target.set_up(numbers[at : at + 1], bss)
+        times.append(now() - began)
+    return [bss.cycle(call, imsi_of(call)) for call in numbers], median(times or [0])
 
 
 class Cycles(NamedTuple):
@@ -50,10 +60,10 @@ class Cycles(NamedTuple):
 
 class _CycleRun:
     def __init__(self, target: Target, track: Track) -> None:
-        calls, before, began = len(target.config.group), target.resident_bytes(), now()
+        calls, before = len(target.config.group), target.resident_bytes()
         self._target = target
-        self._cycles = cycle(_set_up(target, calls, track))
-        self._setup = (now() - began) / calls
+        frames, self._setup = _set_up(target, calls, track, timed=50)
+        self._cycles = cycle(frames)
         serve(target.bsss, lambda: True, quiet=0.5)
         self._legs, self._before = calls * CELLS, before
         self._grants: list[float] = []
@@ -102,7 +112,7 @@ def wide(bsss: int, cells: int, count: int, track: Track) -> tuple[float, list[f
     with OurMsc([cells] * bsss, [list(range(bsss))]) as msc:
         first, second, *others = msc.bsss
         began = now()
-        msc.call(1, first)
+        msc.call(range(1, 2), first)
         serve(msc.bsss, lambda: all(bss.assigned == cells for bss in msc.bsss))
         for bss in msc.bsss:  # Its answer shows that the MSC has taken all that went before.
             bss.sock.sendall(bss.frame(1, bssmap.UplinkRequest(priority=Priority.PRIVILEGED)))
@@ -113,7 +123,7 @@ def wide(bsss: int, cells: int, count: int, track: Track) -> tuple[float, list[f
                 waiting.add(bss)
         setup, delays = now() - began, []
         request, release = second.emergency(1, imsi_of(1))
-        normal, confirmation, _ = first.cycle(1, imsi_of(1), first.cells[0])
+        normal, confirmation, _ = first.cycle(1, imsi_of(1))
         serve(msc.bsss, lambda: True, quiet=0.2)
         for _ in track(range(count), "pre-emptions"):
             asked = now()
@@ -137,7 +147,7 @@ def _take(bss: LoadBss, count: int) -> None:
 class _Pipeline:
     """Whole cycles written at once, without waiting for their answers."""
 
-    def __init__(self, bss: LoadBss, cycles: list[tuple[bytes, bytes, bytes]]) -> None:
+    def __init__(self, bss: LoadBss, cycles: list[Frames]) -> None:
         self.bss = bss
         self.sent = 0
         self.granted = 0
@@ -166,8 +176,8 @@ def load(calls: int, count: int, track: Track) -> tuple[float, float, list[float
     """The highest rate, the rate held at 70% of it, and the delays of emergency grants then."""
     with OurMsc([CELLS, 1], [[0]] * calls + [[1]]) as msc:
         loader, prober = msc.bsss
-        pipeline = _Pipeline(loader, _set_up(msc, calls, track))
-        msc.set_up(calls + 1, prober)
+        pipeline = _Pipeline(loader, _set_up(msc, calls, track)[0])
+        msc.set_up(range(calls + 1, calls + 2), prober)
         serve(msc.bsss, lambda: True, quiet=0.2)
         highest = max(pipeline.flat_out(count * 5) for _ in track(range(5), "highest rate"))
         request, release = prober.emergency(calls + 1, imsi_of(calls + 1))
@@ -193,6 +203,15 @@ def load(calls: int, count: int, track: Track) -> tuple[float, float, list[float
         return highest, (pipeline.granted - granted) / (now() - began), delays
 
 
+def _terminate(bss: LoadBss, frames: list[Frames]) -> None:
+    for call, (request, confirmation, _) in enumerate(frames, 1):
+        end = bss.frame(call, gcc.TerminationRequest(reference=CallReference(call)))
+        bss.sock.sendall(request + confirmation + end)
+        if call % _BATCH == 0:
+            serve([bss], lambda: True)
+    serve([bss], lambda: not bss.stack.sccp.count(), quiet=0.05)
+
+
 class Soak(NamedTuple):
     connections: int
     timers: int
@@ -208,14 +227,10 @@ def soak(calls: int, rounds: int, count: int, track: Track) -> Soak:
         with httpx.Client(base_url=f"http://{msc.config.control.listen}", trust_env=False) as api:
             timers = api.get("/status").json()["timers"]
             for _ in track(range(rounds), "soak rounds"):
-                frames = _set_up(msc, calls, lambda numbers, _: numbers)
+                frames, _ = _set_up(msc, calls, lambda numbers, _: numbers)
                 serve(msc.bsss, lambda: True, quiet=0.05)
                 _Pipeline(bss, frames).flat_out(count // rounds)
-                for call, (request, confirmation, _) in enumerate(frames, 1):
-                    end = bss.frame(call, gcc.TerminationRequest(reference=CallReference(call)))
-                    bss.sock.sendall(request + confirmation + end)
-                    left = (calls - call) * (CELLS + 1)
-                    serve(msc.bsss, lambda left=left: bss.stack.sccp.count() == left)  # type: ignore[misc]
+                _terminate(bss, frames)
                 status = api.get("/status").json()
                 resident.append(msc.resident_bytes())
         return Soak(status["connections"], status["timers"] - timers, resident)

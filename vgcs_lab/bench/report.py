@@ -39,7 +39,7 @@ class _Bench:
         talkative.name, talkative.log_level = "vgcs-msc, info log and API", "info"
         targets.append(talkative)
         targets += [OsmoMsc([CELLS], [[0]] * calls) for calls in sizes[:2] if self.with_osmo]
-        results = measures.cycles(targets, self._scaled(50_000), self.track)
+        results = measures.cycles(targets, self._scaled(30_000), self.track)
         table = Table(
             "MSC", "Calls", "CPU/cycle", "Grant p50", "Grant p99", "Cycles/s", "Set-up", "Memory"
         )

@@ -12,7 +12,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
-from msc.codec.identity import Cell
 from msc.codec.sccp import format_point_code
 from msc.config import parse
 from msc.config.values import Endpoint
@@ -101,8 +100,8 @@ class Target:
     def _start(self) -> None:
         raise NotImplementedError
 
-    def set_up(self, call: int, bss: LoadBss) -> None:
-        """Start a call, and leave its uplink free."""
+    def set_up(self, calls: range, bss: LoadBss) -> None:
+        """Start these calls at once, and leave their uplinks free."""
         raise NotImplementedError
 
     def cpu_seconds(self) -> float:
@@ -134,15 +133,16 @@ class OurMsc(Target):
             sock = self._cleanup.enter_context(_connect(link.listen))
             self.bsss.append(LoadBss(self.config, row, sock, client))
 
-    def call(self, call: int, bss: LoadBss) -> None:
-        """Start a call, up to its caller talking on the group channel."""
-        talkers = bss.talkers
-        bss.start_call(call, imsi_of(call), bss.cells[0])
-        serve(self.bsss, lambda: bss.talkers > talkers)
+    def call(self, calls: range, bss: LoadBss) -> None:
+        """Start calls, up to their callers talking on the group channel."""
+        talkers = bss.talkers + len(calls)
+        for call in calls:
+            bss.start_call(call, imsi_of(call), bss.cells[0])
+        serve(self.bsss, lambda: bss.talkers == talkers)
 
-    def set_up(self, call: int, bss: LoadBss) -> None:
-        self.call(call, bss)
-        bss.sock.sendall(bss.cycle(call, imsi_of(call), Cell())[2])
+    def set_up(self, calls: range, bss: LoadBss) -> None:
+        self.call(calls, bss)
+        bss.sock.sendall(b"".join(bss.cycle(call, imsi_of(call))[2] for call in calls))
 
 
 class OsmoMsc(Target):
@@ -201,8 +201,8 @@ class OsmoMsc(Target):
         serve(self.bsss, lambda: self.bsss[0].association.is_active)
         self.bsss[0].reset("the benchmark starts")
 
-    def set_up(self, call: int, bss: LoadBss) -> None:
-        assigned = bss.assigned + len(bss.cells)
-        self._vty.sendall(f"asci initiate vgc {call}\n".encode())
+    def set_up(self, calls: range, bss: LoadBss) -> None:
+        assigned = bss.assigned + len(calls) * len(bss.cells)
+        self._vty.sendall("".join(f"asci initiate vgc {call}\n" for call in calls).encode())
         serve(self.bsss, lambda: bss.assigned == assigned)
         self._vty.recv(1 << 16)
