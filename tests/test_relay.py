@@ -6,7 +6,9 @@ import pytest
 from pycrate_asn1dir import TCAP_MAP
 
 from msc.codec import m3ua, sccp, tcap
+from msc.codec import map as map_codec
 from msc.codec.base import Priority
+from msc.codec.identity import Cell
 from tests.invariants import check_at_rest, wind_up
 from tests.osmocom import STP, listening
 from tests.simulation import Network, configured
@@ -163,3 +165,25 @@ def test_without_its_anchor_a_relay_ends_the_call_and_refuses_new_ones(net):
     net.run()
     assert net.found("call.refused", node="east", cause=17)
     net.connect("east")
+
+
+def test_a_caller_that_leaves_a_relay_before_connect_takes_the_call_with_it(net):
+    net.operate("anchor").end_call(200)
+    net.operate("harbour").cell(Cell(2, 201), "silent")
+    net.run()
+    net.operate("harbour").call("driver", 200)
+    net.run()
+    net.operate("harbour").lose_radio("driver")
+    net.run()
+    assert not any(net.nodes[name].calls for name in net.config.mscs)
+
+
+def test_a_result_inside_tc_end_opens_no_new_dialogue(net):
+    net.operate("anchor").fault("drop", "PREPARE GROUP CALL RESULT", "receive", peer="west")
+    net.nodes["west"].calls[200].end(None, "a test")
+    net.advance(1)
+    (dialogue,) = net.nodes["west"].mscs["anchor"].dialogues.values()
+    before = len(net.events)
+    dialogue.end(map_codec.PrepareGroupCallResult(number=b"\x81\x01"))
+    net.run()
+    assert not [e for e in net.events[before:] if e.get("peer") == "west" and e["reason"] == "sent"]

@@ -171,6 +171,25 @@ def test_the_newest_link_of_a_bss_wins(peer):
     assert peer.msc.bsss["north"].is_up
 
 
+def test_a_second_link_or_anothers_dava_costs_a_bss_nothing(peer):
+    (confirm,) = peer.sccp(request())
+    other = RawPeer(peer.net)
+    other.send(ASPUP)
+    other.manage(Type.ASPAC)
+    other.manage(Type.DAVA, word(Tag.AFFECTED_POINT_CODE, NORTH))
+    assert peer.msc.stack.router.routes[NORTH] is peer.association
+    assert other.sccp(sccp.InactivityTest(destination=confirm.source, source=5)) == []
+    assert peer.msc.stack.sccp.count() == 1
+
+
+def test_an_sccplite_link_that_knows_its_peer_gets_no_reset_for_others():
+    raw = RawPeer(connect="1", protocol="ipa")
+    raw.send("0001fe06")
+    raw.send(ipa.encode(ipa.SCCP, bytes.fromhex(UDT_RESET)))
+    raw.net.advance(9)
+    assert raw.take() == []
+
+
 def test_as_a_client_of_an_stp():
     raw = RawPeer(connect="1")
     assert raw.take() == [bytes.fromhex(ASPUP)]

@@ -9,6 +9,7 @@ import pytest
 from bss_stub.air import speaker_of, speech_frame
 from bss_stub.voice import Stream
 from msc.codec import rtp
+from msc.transport import udp
 from tests.scripted import IMSI
 from vgcs_lab import Priority
 
@@ -108,3 +109,11 @@ async def test_an_ended_call_leaves_no_socket(lab):
     assert sockets() > before
     await lab.tidy()
     assert sockets() == before
+
+
+async def test_without_a_free_even_port_the_cell_fails_and_the_msc_goes_on(lab, monkeypatch):
+    monkeypatch.setattr(udp, "_ATTEMPTS", 0)
+    await lab.msc().start_call(200)
+    await lab.msc().expect("cell.down", reason="there is no free circuit or RTP socket for it")
+    monkeypatch.undo()
+    await lab.msc().expect("call.active")

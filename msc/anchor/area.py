@@ -71,6 +71,10 @@ class Area(ABC):
         self.is_joined, self.cells_up = False, 0
         self._disconnect()
 
+    def is_down(self, cell: Cell | None) -> bool:
+        """Whether this one cell is known to have no group channel. A relay does not tell."""
+        return False
+
     @abstractmethod
     def _connect(self) -> bool:
         """Send the set-up, and return whether an answer is now awaited."""

@@ -146,6 +146,9 @@ class BssLeg(Area):
             for cell in self.cells
         }
 
+    def is_down(self, cell: Cell | None) -> bool:
+        return cell in self._resources and self._resources[cell].state(cell) == "down"
+
     def voice_port(self, cell: Cell | None) -> VoicePort | None:
         resource = self._resources.get(cell or Cell())
         return resource.bearer.port if resource else None

@@ -109,6 +109,8 @@ class Call:
         """S7: these cells of the area, or all of it, have left the call."""
         if self.is_active and not any(other.cells_up for other in self.areas.values()):
             self.end("S7", "no cell is left in the call", gcc.Cause.NETWORK_FAILURE)
+        elif area.is_relay and self._first_talker and self._first_talker.area is area:
+            self.end("S5", "the caller's relay left before CONNECT", gcc.Cause.NETWORK_FAILURE)
         else:
             self.floor.lost(area, cells)
 

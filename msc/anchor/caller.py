@@ -76,7 +76,8 @@ class Caller:
     def _stay(self, why: str) -> None:
         self._timer.stop()
         self._bearer.close()
-        self._report(f"the caller stays where it is: to its assignment {why}", "dedicated")
+        channel = "unknown" if self.is_moving else "dedicated"
+        self._report(f"the caller keeps its connection: to its assignment {why}", channel)
         self.call.floor.set_parameters(self.claim)
 
     def _report(self, reason: str, channel: str) -> None:

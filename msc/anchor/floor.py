@@ -103,6 +103,9 @@ class Floor:
             fault = "no member of the group" if talker.subscriber else "not a known subscriber"
             self.withdraw("U6", f"the talker is {fault}")
             return
+        if area.is_down(talker.cell):
+            self.withdraw("U8", "the talker's cell has left the call")
+            return
         self.set_parameters(talker)
         if area.revoked and not area.revoked.is_confirmed and not area.is_priority_aware:
             # This BSS may have taken the ACKNOWLEDGE of a withdrawn grant for this request, and
@@ -191,7 +194,8 @@ class Floor:
         """U8: these cells of the area, or all of it, have left the call."""
         talker = self.uplink.talker
         if talker and talker.area is area and not self.call.is_on_dedicated_channel(talker):
-            if cells is None or talker.cell in cells:
+            is_nowhere = talker.cell not in area.cells and not area.cells_up
+            if cells is None or talker.cell in cells or is_nowhere:
                 self.withdraw("U8", f"the talker's {'cell' if cells else 'area'} left the call")
 
     def seize(self, reason: str) -> None:

@@ -26,6 +26,7 @@ class Visitor:
         self.channel = channel
         self.cell: Cell | None = None
         self.subscriber: Subscriber | None = None
+        self._plmn = msc.settings.plmn
         self._timer = Timer(msc.timers)
         self._awaited: tuple[type[Message], Callable[..., None]] | None = None
         self._await(bssmap.CompleteLayer3Information, self._begin)
@@ -66,6 +67,7 @@ class Visitor:
 
     def _begin(self, complete: bssmap.CompleteLayer3Information) -> None:
         self.cell = self.bss.cell(complete.cell) or complete.cell
+        self._plmn = complete.cell.plmn or self._plmn
         try:
             first = bssap.decode_layer3(complete.layer3)
         except DecodeError as error:
@@ -75,7 +77,10 @@ class Visitor:
             return
         match first:
             case mm.LocationUpdatingRequest():
-                self._identify(first.identity, self._update_location, may_attach=True)
+                # A TMSI of another network may happen to be one of ours too.
+                is_foreign = isinstance(first.identity, Tmsi) and first.area.plmn != self._plmn
+                identity = "" if is_foreign else first.identity
+                self._identify(identity, self._update_location, may_attach=True)
             case mm.CmServiceRequest() if first.service in (mm.VGCS_SERVICE, mm.VBS_SERVICE):
                 self._identify(first.identity, self._accept_service)
             case mm.CmServiceRequest():
@@ -125,7 +130,7 @@ class Visitor:
             return
         tmsi = self.msc.subscribers.allocate(subscriber)
         lac = cell.lac if cell and cell.lac is not None else self.bss.config.cells[0].lac
-        area = Cell(lac, None, (cell and cell.plmn) or self.msc.settings.plmn)
+        area = Cell(lac, None, self._plmn)
         self.channel.send(mm.LocationUpdatingAccept(area=area, identity=tmsi))
 
         def completed(_: Message) -> None:

@@ -60,8 +60,8 @@ class RelayCall(Call):
 
     def _seat_caller(self, imsi: str) -> None:
         petition = self.msc.petitions.get((self.reference.number, imsi))
-        if petition is None:
-            self.end("S5", "the caller left before CONNECT")
+        if petition is None or petition.visitor.cell not in self.group.cells:
+            self.end("S5", "the caller has gone, or a reload has taken its cell out of the group")
             return
         petition.close()
         visitor = petition.visitor

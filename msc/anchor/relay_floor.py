@@ -74,9 +74,10 @@ class RelayFloor(Floor):
             is_emergency = claim.priority is Priority.EMERGENCY
             self._announce(claim, self.uplink.grant(claim).preempted, is_emergency)
             self.withdraw("U8", "the talker's area left the call")
-        elif claim.area:
+        else:
             self.call.report(Kind.REJECTED, "R2", "the anchor rejected it", claim)
-            self._reject(claim, cause)
+            if claim.area:
+                self._reject(claim, cause)
 
     def _confirmed(self, talker: Claim) -> None:
         assert talker.subscriber

@@ -20,6 +20,7 @@ _SEGMENT_CELLS = 48
 MAX_SHARED_CELLS = 15 * _SEGMENT_CELLS
 """A list has 15 segments at most. A BSS with more cells in a call gets further connections."""
 _IMMEDIATE = 1
+_ESTABLISHED, _TRYING, _NO_USERS, _GIVEN_UP = range(4)
 
 
 def _segments(cells: tuple[Cell, ...]) -> list[Segment]:
@@ -80,7 +81,8 @@ class Resource:
             case bssmap.VgcsAssignmentResult():
                 if self.bearer.port:
                     self.bearer.port.connect(message.rtp)
-                self._establish(self._ours([message.cell]) or self.cells[:1])
+                named = self._ours([message.cell]) if message.cell.ci is not None else ()
+                self._establish(named or self.cells[:1])
             case bssmap.VgcsAssignmentStatus():
                 self._status(message)
             case bssmap.VgcsAssignmentFailure() | bssmap.ClearRequest():
@@ -98,18 +100,43 @@ class Resource:
         self._fail(self.cells, reason)
 
     def _ours(self, named: Iterable[Cell] | None) -> tuple[Cell, ...]:
-        cells = map(self._leg.bss.cell, named or ())
-        return tuple(cell for cell in cells if cell is not None and cell in self._states)
+        ours: list[Cell] = []
+        for name in named or ():
+            fitting = [self._leg.bss.cell(name)]
+            if name.ci is None:
+                fitting = [cell for cell in self.cells if name.lac in (None, cell.lac)]
+            found = [cell for cell in fitting if cell in self._states]
+            if not found and self._channel:
+                self._channel.discard(f"cell {name} is not one of this connection")
+            ours += found
+        return tuple(ours)
 
     def _status(self, status: bssmap.VgcsAssignmentStatus) -> None:
         """A channel released for lack of users comes back on demand, so it counts as up."""
         up = self._ours(status.established) + self._ours(status.released)
         down = self._ours(status.not_established)
         if not self._leg.shares_link and status.cell_status is not None:
-            up, down = (self.cells, ()) if status.cell_status in (0, 2) else ((), self.cells)
+            up = self.cells if status.cell_status in (_ESTABLISHED, _NO_USERS) else ()
+            down = self.cells if status.cell_status == _GIVEN_UP else ()
+            if status.cell_status == _TRYING:
+                self._await(self.cells)
         self._establish(up)
-        if down:
+        self._await(self._ours(status.to_be_established))
+        if down and self._channel:
             self._fail(down, "the BSS reports that it is not established")
+
+    def _await(self, cells: tuple[Cell, ...]) -> None:
+        """The BSS is trying again by itself, and gets the time of an assignment for that."""
+        if lost := [cell for cell in cells if self._states[cell] == "up"]:
+            self._leg.cells_up -= len(lost)
+            self._states.update(dict.fromkeys(lost, "pending"))
+            self._timer.start(self._leg.call.msc.timeouts.assignment, self._unanswered)
+            for cell in lost:
+                self._report(Kind.CELL_DOWN, "S7", "the BSS is setting it up again", cell)
+            self._leg.call.lost(self._leg, tuple(lost))
+
+    def _report(self, kind: Kind, rule: str, reason: str, cell: Cell) -> None:
+        self._leg.call.report(kind, rule, reason, bss=self._leg.name, cell=cell)
 
     def _establish(self, cells: tuple[Cell, ...]) -> None:
         leg = self._leg
@@ -117,9 +144,7 @@ class Resource:
             if self._states[cell] != "up":
                 self._states[cell] = "up"
                 leg.cells_up += 1
-                leg.call.report(
-                    Kind.CELL_UP, "S5", "its group channel is up", bss=leg.name, cell=cell
-                )
+                self._report(Kind.CELL_UP, "S5", "its group channel is up", cell)
                 leg.cell_came_up(cell)
         if not self._having("pending", "down"):
             self._timer.stop()
@@ -130,11 +155,13 @@ class Resource:
 
     def _fail(self, cells: tuple[Cell, ...], reason: str) -> None:
         leg, call = self._leg, self._leg.call
+        if self._timer.is_running and all(self._states[cell] == "down" for cell in cells):
+            return  # Old news must not put the next try off.
         for cell in cells:
             if self._states[cell] != "down":
                 leg.cells_up -= self._states[cell] == "up"
                 self._states[cell] = "down"
-                call.report(Kind.CELL_DOWN, "S7", reason, bss=leg.name, cell=cell)
+                self._report(Kind.CELL_DOWN, "S7", reason, cell)
         if not self._having("up", "pending"):
             self.close()
         if not self._having("pending"):  # Else the running timer brings us back here.

@@ -51,7 +51,8 @@ def request(call: "Call", area: Area | None, message: gcc.TerminationRequest, re
     else:
         rule = "T5" if is_without_uplink else "T4"
         call.report(Kind.TERMINATION_ACCEPTED, rule, "the sender is the originator", sender)
-        if is_without_uplink and not (talker and call.is_originator(talker.subscriber)):
+        is_the_talker = talker and talker.area is area and call.is_originator(talker.subscriber)
+        if not is_the_talker:
             reply(gcc.Termination(ti=ti, broadcast=broadcast, cause=gcc.Cause.NORMAL_CLEARING))
         else:
             call.ti = ti

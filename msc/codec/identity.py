@@ -62,7 +62,10 @@ def _encode_plmn(plmn: str) -> bytes:
 
 
 class Cell(NamedTuple):
-    """A cell, with as much of its name as the sender gave. `Cell()` is "no cell"."""
+    """A cell, with as much of its name as the sender gave.
+
+    In a list, one without a CI stands for all that fit. Alone, `Cell()` is "no cell".
+    """
 
     lac: int | None = None
     ci: int | None = None
@@ -72,11 +75,12 @@ class Cell(NamedTuple):
         return "-".join(str(part) for part in self[:2] if part is not None) or "no cell"
 
 
-_CELL_SIZES = {0: 7, 1: 4, 2: 2, 3: 0, 4: 5, 5: 2, 6: 0}
+_WHOLE_BSS = 6
+_CELL_SIZES = {0: 7, 1: 4, 2: 2, 3: 0, 4: 5, 5: 2, 6: 0, 7: 3}
 
 
 def _cell(form: int, v: bytes) -> Cell:
-    plmn = _decode_plmn(v) if form in (0, 4) else None
+    plmn = _decode_plmn(v) if form in (0, 4, 7) else None
     v = v[3:] if plmn else v
     lac = int.from_bytes(v[:2]) if form in (0, 1, 4, 5) else None
     return Cell(lac, int.from_bytes(v[-2:]) if form < 3 else None, plmn)
@@ -88,7 +92,7 @@ def _decode_cells(value: bytes) -> tuple[Cell, ...]:
     if size is None:
         raise DecodeError(f"cell identifier of unknown form {form}")
     if size == 0:
-        return ()
+        return (Cell(),) if form == _WHOLE_BSS else ()
     if len(body) % size:
         raise DecodeError(f"cell identifier of form {form} with {len(body)} octets")
     return tuple(_cell(form, body[at : at + size]) for at in range(0, len(body), size))

@@ -76,7 +76,8 @@ class M3uaAssociation(Association):
                     self.router.forget(point_code, self, "its gateway reports it unavailable")
             case Type.DAVA | Type.DRST if self.is_active:
                 for point_code in self._affected(message):
-                    self.router.learn(point_code, self)
+                    if point_code not in self.router.routes:  # Hearsay displaces no live route.
+                        self.router.learn(point_code, self)
             case Type.BEAT_ACK | Type.NTFY | Type.SCON | Type.DUPU | Type.DAVA | Type.DRST:
                 reason = f"{message.type.name} needs no action"
                 self.router.events.emit(Kind.IGNORED, reason, link=self.wire.name)

@@ -52,7 +52,12 @@ class Dialogue:
         return map_codec.encode(operation, self._last_id)
 
     def send(self, operation: Operation) -> None:
-        self._send("continue" if self.remote else "begin", self._component(operation))
+        if self.remote or not self._last_id:
+            self._send("continue" if self.remote else "begin", self._component(operation))
+        else:
+            self.peer.discard(
+                f"{operation.NAME} is too late for its dialogue", self.call, Kind.IGNORED
+            )
 
     def end(self, operation: Operation | None = None) -> None:
         """The owner hears no more. If the peer has not answered yet, its answer gets an ABORT."""

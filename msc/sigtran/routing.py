@@ -53,7 +53,7 @@ class Association:
         self.wire = wire
         self.is_active = False
         self.is_gateway = False
-        """True for a link that we opened: any point code may lie behind it."""
+        """True for a link that we opened."""
         self._was_heard = False
         self._was_probed = False
         self._heartbeat = Timer(router.timers)
@@ -68,6 +68,11 @@ class Association:
 
     def transfer(self, dpc: int, data: bytes) -> None:
         raise NotImplementedError
+
+    @property
+    def leads_further(self) -> bool:
+        """Whether there may be more behind it than the peers that it has shown."""
+        return self.is_gateway and not self.uses_circuits
 
     def _probe(self) -> None:
         raise NotImplementedError
@@ -139,11 +144,9 @@ class Router:
             self._drop(point_code, reason)
 
     def learn(self, point_code: int, association: Association, announce: bool = True) -> None:
-        """The newest association wins: a restarted peer is often back before its old link dies."""
+        """The link that a peer used last wins: it may be back before its old link has died."""
         if point_code not in self.names or self.routes.get(point_code) is association:
             return
-        if point_code in self.routes:
-            self._drop(point_code, f"it is now on the link {association.wire.name}")
         self.routes[point_code] = association
         barred = self._active[association]
         is_news = point_code in barred or not association.is_gateway  # See `add`.
@@ -180,7 +183,7 @@ class Router:
         return [
             association
             for association, barred in self._active.items()
-            if dpc not in barred and (association.is_gateway or association not in named)
+            if dpc not in barred and (association.leads_further or association not in named)
         ]
 
     def send(self, dpc: int, data: bytes) -> None:

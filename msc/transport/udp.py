@@ -1,8 +1,10 @@
 """UDP sockets for RTP."""
 
 import asyncio
+import errno
 import socket
 from collections.abc import Callable
+from contextlib import ExitStack
 from ipaddress import ip_address
 
 from msc.codec.bssmap_ie import RtpAddress
@@ -11,22 +13,26 @@ from msc.transport.sockets import StartError
 Receiver = Callable[[bytes, RtpAddress], None]
 
 
-class UdpSocket:
-    """Bound to an even port, as RTP asks: peers send RTCP to the odd one above."""
+_ATTEMPTS = 200
 
+
+def _bound(host: str) -> socket.socket:
+    """On an even port, as RTP asks: peers send RTCP to the odd one above."""
+    for _ in range(_ATTEMPTS):
+        with ExitStack() as unwanted:
+            family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            sock = unwanted.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+            sock.bind((host, 0))
+            if sock.getsockname()[1] % 2 == 0:
+                unwanted.pop_all()
+                return sock
+    raise OSError(errno.EADDRINUSE, "no even UDP port is free")
+
+
+class UdpSocket:
     def __init__(self, host: str, receiver: Receiver) -> None:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        while True:
-            self._sock = socket.socket(family, socket.SOCK_DGRAM)
-            try:
-                self._sock.bind((host, 0))
-            except OSError:
-                self._sock.close()
-                raise
-            self.address = RtpAddress(*self._sock.getsockname()[:2])
-            if self.address.port % 2 == 0:
-                break
-            self._sock.close()
+        self._sock = _bound(host)
+        self.address = RtpAddress(*self._sock.getsockname()[:2])
         self._sock.setblocking(False)
         self._receiver = receiver
         self._loop = asyncio.get_running_loop()

@@ -8,8 +8,8 @@ from tests.scripted import IMSI
 STRANGER = "262011234567890"
 
 
-def update(identity):
-    return mm.LocationUpdatingRequest(area=Cell(9, None, "262-01"), identity=identity)
+def update(identity, plmn="001-01"):
+    return mm.LocationUpdatingRequest(area=Cell(9, None, plmn), identity=identity)
 
 
 def attach(bench, identity):
@@ -28,6 +28,10 @@ def test_a_location_update_gives_a_tmsi_that_replaces_the_last(bench):
     line.expect("010003 0518 01")
     line.send(mm.IdentityResponse(identity=STRANGER)).expect("010003 0504 02")
     line.cleared()
+
+
+def test_a_tmsi_from_another_network_names_nobody_here(bench):
+    bench.north.open(update(attach(bench, IMSI["controller"]), "262-10")).expect(mm.IdentityRequest)
 
 
 @pytest.mark.settings({"msc.accept_unknown_imsi": True})

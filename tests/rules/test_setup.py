@@ -324,3 +324,41 @@ def test_two_calls_do_not_touch_each_other(bench):
     bench.north.control.send("0001 1f").expect("0003 27 6a00")
     bench.south.control.expect(seized(NORMAL))
     assert not first.inbox and bench.operator.show_call(GROUP.number)["talker"] is None
+
+
+def shared_connection(bench):
+    bench.operator.start_call(200)
+    for bss in bench.all:
+        bss.accept(PRIORITY | SHARING).expect(FREE)
+        bss.assign(answer=bss is not bench.north)
+    return bench.north.resources[101]
+
+
+@pytest.mark.parametrize("listed", ["06", "05 0001", "04 00f110 0001", "07 00f110", "02 0065 0066"])
+def test_s8_a_status_may_name_its_cells_in_any_form(bench, listed):
+    octets = bytes.fromhex(listed)
+    shared_connection(bench).send(f"00{len(octets) + 3:02x} 3b 71{len(octets):02x} {listed}")
+    assert bench.operator.show_call(200)["areas"][0]["cells"] == {"1-101": "up", "1-102": "up"}
+
+
+def test_s8_a_repeated_report_does_not_put_the_retry_off_and_a_foreign_cell_is_logged(bench):
+    shared = shared_connection(bench)
+    status = bssmap.VgcsAssignmentStatus(
+        established=(Cell(1, 101), Cell(1, 201)), not_established=(Cell(1, 102),)
+    )
+    shared.send(status)
+    bench.net.advance(0.9)
+    shared.send(status)
+    bench.net.advance(0.11)
+    shared.expect(bssmap.VgcsAreaCellInfo)
+    assert bench.net.found("message.discarded", reason="cell 1-201 is not one of this connection")
+
+
+def test_s7_a_cell_that_its_bss_is_setting_up_again_is_waited_for(bench):
+    subscriber_call(bench)
+    cell = bench.north.resources[101]
+    cell.send("0004 3b 700101")
+    told(bench, None, FREE, FREE)
+    cell.send("0004 3b 700100")
+    bench.net.advance(20)
+    assert bench.operator.show_call(200)["areas"][0]["cells"]["1-101"] == "up"

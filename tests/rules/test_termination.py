@@ -198,3 +198,13 @@ def test_t6_zero_turns_it_off_and_inactivity_tests_keep_the_connections(bench):
     network_call(bench)
     bench.net.advance(3600)
     take(bench, bench.north, "guard")
+
+
+@settings({"msc.termination_without_uplink": True})
+def test_t5_a_new_connection_is_answered_even_if_the_originator_is_the_recorded_talker(bench):
+    subscriber_call(bench)
+    line = bench.north.open(gcc.TerminationRequest(ti=3, reference=GROUP, identity=IMSI["driver"]))
+    line.expect(termination(16, ti=0xB))
+    line.cleared()
+    bench.north.control.expect(termination(16))
+    all_cleared(bench)

@@ -293,3 +293,21 @@ def test_the_draft_coding_has_its_own_ieis_no_flags_and_one_priority_in_reject(b
     bench.operator.seize(12345299)
     south.expect("0006 4d 040109 6800")
     bench.north.control.expect(seized(NORMAL))
+
+
+def test_u8_a_talker_whose_cell_has_just_left_the_call_does_not_keep_the_uplink(bench):
+    network_call(bench)
+    bench.north.resources[101].send("0004 22 040120").cleared()
+    bench.north.control.send(request(bench.north, "driver", NORMAL)).expect(acknowledge(NORMAL))
+    told(bench, bench.north, seized(NORMAL), SEIZED_PLAIN)
+    told(bench, None, FREE, FREE)
+
+
+def test_u8_a_talker_in_a_cell_that_we_do_not_know_goes_with_the_last_cell_of_its_bss(bench):
+    network_call(bench)
+    bench.yard.control.send(request(bench.north, "driver", None))
+    bench.yard.control.expect(ACKNOWLEDGE_PLAIN, gcc.SetParameter)
+    told(bench, bench.yard, seized(NORMAL), None)
+    bench.yard.resources[301].send("0004 22 040120").cleared()
+    bench.yard.control.expect(SEIZED_PLAIN)
+    told(bench, None, FREE, FREE)
