@@ -127,6 +127,7 @@ class StubOperations(MobileOperations, FaultOperations):
         return {
             "name": self._bss.config.name,
             "msc_up": self._bss.is_up,
+            "cells_out_of_order": [str(cell) for cell in self._bss.conditions],
             "calls": len(self._bss.calls),
             "connections": self.stack.sccp.count(),
             "timers": len(self.stack.timers),

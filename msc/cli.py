@@ -24,6 +24,7 @@ def run(
 ) -> None:
     """Run the MSC until SIGTERM or Ctrl-C."""
     lab = load(config)
+    commands.check_outputs([pcap], [config])
     if name is not None and name not in lab.mscs:
         raise ConfigError(config, f"no MSC is named {name!r}; {suggest(name, lab.mscs)}")
     MscNode(lab, name or lab.msc.name, pcap, config).run(log_level, log_format)

@@ -1,6 +1,7 @@
 """The life of one process of the lab, MSC or stub: its clock, links, capture and control API."""
 
 import asyncio
+import gc
 import os
 import resource
 import signal
@@ -65,6 +66,8 @@ class Node:
                 )
                 cleanup.push_async_callback(control.close)
                 url = control.url
+            if pcap:
+                pcap.open()
             self._cleanup = cleanup.pop_all()
         self.events.emit(Kind.READY, "it is running", links=opened, control=url)
 
@@ -82,6 +85,7 @@ class Node:
             stopping = asyncio.Event()
             on_signals(stopping.set)
             await self.start()
+            gc.freeze()  # The collector need not go through the code and the register again.
             await stopping.wait()
             await self.stop()
 

@@ -52,12 +52,14 @@ class Case:
 
     @staticmethod
     def moves(net, todo):
-        """A node with nothing left to do need not wait for its turn if the order cannot matter:
-        a stub has one input, and an MSC without a call clears each connection by itself.
+        """Where the order cannot matter, one is enough: a stub with nothing left to do has one
+        input, and once the call has ended each connection is cleared by itself.
         """
         deliveries = [(wire.target, wire.source) for wire in net.loaded]
+        if not any(net.nodes[name].calls for name in net.config.mscs):
+            return deliveries[:1]
         for node, source in deliveries:
-            if not todo.get(node) and not (node in net.config.mscs and net.nodes[node].calls):
+            if not todo.get(node) and node not in net.config.mscs:
                 return [(node, source)]
         return deliveries + [(node, None) for node, script in todo.items() if script]
 

@@ -66,6 +66,7 @@ def test_run_drive_and_stop(example, tmp_path):
             command("vgcs-msc", "calls", env=os.environ | {"VGCS_URL": url}).stdout
         )
         assert (call["talker"]["priority"], call["call_priority"]) == ("privileged", "A")
+        assert command("vgcs-msc", "run", example, "--pcap", tmp_path / "run.pcap").returncode == 1
         refused = command("vgcs-msc", "seize", "200", "--url", url)
         assert (refused.returncode, refused.stderr) == (1, "the uplink is not free\n")
 

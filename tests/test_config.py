@@ -108,6 +108,12 @@ def test_an_imsi_of_15_digits_may_be_a_number(tmp_path):
             'name = "north"\nemergency_reset_command = 0x1f',
             "already means UPLINK REQUEST",
         ),
+        (
+            ":8081",
+            ":2905",
+            "bss[1].stub.control: address 127.0.0.1:2905 (tcp) is already in link[1]",
+        ),
+        ("[control]", '[voice]\nhost = "0.0.0.0"\n[control]', "voice.host: peers cannot send RTP"),
         ("plmn =", "PLMN = 1\nplmn =", "stands twice"),
     ],
 )

@@ -1,10 +1,11 @@
 import re
+import subprocess
 from xml.etree import ElementTree
 
 import pytest
 
 from msc.config import ConfigError
-from tests.support import ROOT, assert_passed, command, results_of
+from tests.support import BIN, ROOT, assert_passed, command, results_of
 from vgcs_lab import scenario as scenarios
 from vgcs_lab.plan import free_address
 from vgcs_lab.runner import Verdict
@@ -84,6 +85,21 @@ def test_a_bss_that_breaks_a_rule_fails_with_step_expectation_ladder_and_junit(w
         ),
         ("north send 000177\nexpect msc message.discarded", Verdict.PASSED, ""),
         ("msc seize 200\nexpect north RESET", Verdict.FAILED, "call 200 is not running"),
+        (
+            "msc start-call 200\nexpect msc call.active\nexpect no msc call.started",
+            Verdict.FAILED,
+            "came:",
+        ),
+        (
+            "msc start-call 200\nexpect msc call.started\nexpect no msc call.started",
+            Verdict.PASSED,
+            "",
+        ),
+        (
+            "msc fault drop RESET\nexpect no north RESET within=0.01",
+            Verdict.FAILED,
+            "and never did",
+        ),
         ("feature x\nexpect north RESET within=0.01", Verdict.UNSUPPORTED, "came:     nothing"),
         (
             "msc start-call 200\nexpect north VGCS/VBS SETUP ACK\n"
@@ -130,6 +146,11 @@ async def test_as_people_save_and_type_it(written, content):
         ("expect no north CONNECT prority=normal", "did you mean 'priority'?"),
         ("expect no north CONNECT priority=emergncy", "did you mean 'emergency'?"),
         ("expect msc uplink.grantd", "did you mean 'uplink.granted'?"),
+        ("expect no msc uplink.granted subscriber=drvier", "did you mean 'driver'?"),
+        ("expect no msc uplink.granted rule=S9", "rule cannot be 'S9'"),
+        ("expect no north uplink.granted", "is an event of an MSC"),
+        ("expect not driver talking", "write 'expect no'"),
+        ("msc seize 2000", "there is no call reference '2000'; did you mean '200'?"),
         ("expect driver talks", "did you mean 'talking'?"),
         ("expect north RESET within=soon", "line 2: 'soon' is not a time"),
         ('expect north "RESET', "line 2: No closing quotation"),
@@ -161,7 +182,7 @@ def test_a_bsc_that_never_attaches_fails_the_run_and_its_junit(tmp_path):
         tmp_path / "j.xml",
     )
     assert done.returncode == 1 and "not attached within 0.2 s: BSS bsc" in done.stderr
-    assert ElementTree.parse(tmp_path / "j.xml").find("testsuite").get("failures") == "1"
+    assert ElementTree.parse(tmp_path / "j.xml").find("testsuite").get("failures") == "19"
 
 
 def test_a_failing_test_of_a_user_shows_the_ladder(tmp_path):
@@ -173,3 +194,22 @@ def test_a_failing_test_of_a_user_shows_the_ladder(tmp_path):
     done = command("pytest", cwd=tmp_path)
     assert done.returncode == 1
     assert re.search(r"(?s)<- priority is normal.*-- ladder --.*S5 call.active", done.stdout)
+
+
+def test_an_interrupted_run_is_not_green_and_no_input_is_overwritten(written, tmp_path):
+    path = written(
+        "case One\nexpect no north RESET within=0.01\ncase Two\nexpect north RESET within=99"
+    )
+    assert command("vgcs-lab", "run", path, "--junit", path).returncode == 2
+    words = [BIN / "vgcs-lab", "run", path, "--junit", tmp_path / "j.xml"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as run:
+        assert any(line.startswith("PASS") for line in run.stdout)
+        run.terminate()
+    suite = ElementTree.parse(tmp_path / "j.xml").find("testsuite")
+    assert (run.returncode, suite.get("tests"), suite.get("failures")) == (130, "2", "1")
+
+
+async def test_a_failed_cell_works_again_in_the_next_case(written):
+    start = "msc start-call 200\nexpect msc cell"
+    text = f"case One\nyard cell 1-301 failed\n{start}.down\ncase Two\n{start}.up cell=1-301"
+    assert_passed(await results_of(written(text)))

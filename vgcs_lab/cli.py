@@ -23,6 +23,7 @@ from msc.node import on_signals
 from msc.transport.log import LogLevel
 from msc.transport.sockets import StartError
 from vgcs_lab import junit as junit_xml
+from vgcs_lab import plan
 from vgcs_lab import scenario as scenarios
 from vgcs_lab.bench import report as benchmark
 from vgcs_lab.lab import Lab
@@ -58,6 +59,7 @@ def _until_signal(work: Coroutine[Any, Any, Outcome]) -> Outcome:
     try:
         return asyncio.run(guarded())
     except asyncio.CancelledError:
+        print("Interrupted.", file=sys.stderr)
         raise typer.Exit(130) from None
 
 
@@ -87,6 +89,11 @@ async def _play_all(
                 )
                 if real := [bss.name for bss in lab.config.bss if bss.external]:
                     console.print(printable(f"Waiting for {', '.join(real)} to attach."))
+                elif any(case.is_optional for case in scenario.cases):
+                    notice = (
+                        "Notice: no BSS is external, so these are the features of our own stub."
+                    )
+                    console.print(notice, style="yellow")
                 async with lab:
                     for event in lab.journal.events:
                         if event["event"] == Kind.NOTICE and event["reason"] not in notices:
@@ -130,13 +137,17 @@ def run(
     }
     loaded = [scenarios.load(name, config, overrides) for name in names]
     results: list[Result] = []
+    commands.check_outputs([pcap, junit], [path for s in loaded for path in (s.path, s.config)])
     _write(pcap, b"")
     _write(junit, b"")
     try:
         _until_signal(_play_all(loaded, results, pcap, ladder, attach_timeout=attach_timeout))
-    except StartError as error:
-        due = [scenario for scenario in loaded for _ in scenario.cases][len(results)]
-        results.append(Result(due.name, "the lab starts", Verdict.FAILED, 0, str(error), [], []))
+    except (StartError, typer.Exit) as error:
+        why = str(error) if isinstance(error, StartError) else "the run was interrupted"
+        unplayed = [(scenario, case) for scenario in loaded for case in scenario.cases][
+            len(results) :
+        ]
+        results += [Result(s.name, c.title, Verdict.FAILED, 0, why, [], []) for s, c in unplayed]
         raise
     finally:
         _write(junit, junit_xml.report(results))
@@ -194,7 +205,7 @@ def ladder(
     config: _OtherConfig = None,
 ) -> None:
     """Draw a capture's BSSAP and MAP messages. A configuration adds names and draft codings."""
-    trace = Trace(load(config) if config else None)
+    trace = Trace(load(plan.locate(config)) if config else None)
     trace.read(pcap)
     parties = parties_of(trace.rungs)
     if drawing is Drawing.TEXT:

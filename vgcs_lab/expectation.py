@@ -16,6 +16,29 @@ _MESSAGES = bssap.MESSAGES | map_codec.MESSAGES
 _LAYER3_FIELDS = {f.name for kind in bssap.MESSAGES.values() for f in fields(kind)}  # type: ignore[arg-type]
 
 
+_STUB_EVENTS = ("node.", "link.", "bss.", "message.", "fault.", "voice.", "uplink.discarded")
+_RULES = {"S": 8, "U": 9, "E": 4, "T": 6, "V": 3, "D": 4, "B": 2, "R": 5}
+
+
+def _check_value(config: Config, field: str, value: object) -> None:
+    """A value that can never come would let `expect no` pass unseen."""
+    subscribers = list(config.subscriber_names.values())
+    choices = {
+        "priority": list(map(str, Priority)),
+        "rejected_priority": list(map(str, Priority)),
+        "subscriber": subscribers,
+        "speaker": [*subscribers, "unknown"],
+        "bss": list(config.names.values()),
+        "dispatcher": [d.name for group in config.group for d in group.dispatchers],
+        "direction": ["sent", "received"],
+        "rule": [f"{letter}{n + 1}" for letter, count in _RULES.items() for n in range(count)],
+    }.get(field)
+    is_stranger = field == "subscriber" and str(value).isdigit()
+    if choices is not None and not is_stranger:
+        if _canonical(value) not in map(_canonical, [*choices, "none"]):
+            raise ValueError(f"{field} cannot be {value!r}; {suggest(str(value), choices)}")
+
+
 def flatten(event: Json) -> Json:
     """An event's fields; for a message, its own with the call and the direction."""
     if event["event"] == Kind.MESSAGE:
@@ -28,6 +51,8 @@ def _canonical(value: object) -> str:
     text = ",".join(map(str, value)) if isinstance(value, list) else str(value).lower()
     if text.startswith("0x") and text[2:] and not text[2:].strip("0123456789abcdef"):
         return str(int(text, 16))
+    if text.isdigit():
+        return text.lstrip("0") or "0"
     return "none" if text == "false" else text
 
 
@@ -51,11 +76,15 @@ class Expectation:
                 raise ValueError(f"a mobile has no change {text!r}; {suggest(text, CHANGES)}")
         elif actor not in config.names.values():
             names = [*config.names.values(), *config.subscriber_names.values()]
+            if actor.lower() == "not":
+                raise ValueError("write 'expect no', not 'expect not'")
             raise ValueError(f"the lab has no {actor!r}; {suggest(actor, names)}")
         elif "." in text or text.lower() == Kind.DISPATCHER:
             sort, text, known = "event", text.lower(), set(FIELDS)
             if text not in list(Kind):
                 raise ValueError(f"there is no event {text!r}; {suggest(text, map(str, Kind))}")
+            if actor not in config.mscs and not text.startswith(_STUB_EVENTS):
+                raise ValueError(f"{text} is an event of an MSC: expect it there, with bss={actor}")
         else:
             sort, text = "message", message_name(text)
             known = {f.name for f in fields(_MESSAGES[text])}  # type: ignore[arg-type]
@@ -63,12 +92,10 @@ class Expectation:
             known |= {"call", "direction", "call_priority", "broadcast"}
             node = next((config.msc_of(bss) for bss in config.bss if bss.name == actor), actor)
         values: dict[str, Any] = plain(wanted)
-        priorities = [*map(str, Priority), "none"]
         for name, value in values.items():
             if name not in known:
                 raise ValueError(f"{text} has no field {name!r}; {suggest(name, sorted(known))}")
-            if name in ("priority", "rejected_priority") and _canonical(value) not in priorities:
-                raise ValueError(f"{value!r} is no priority; {suggest(str(value), priorities)}")
+            _check_value(config, name, value)
         return cls(actor, sort, text, values, None if sort == "change" else node)
 
     def concerns(self, event: Json) -> bool:

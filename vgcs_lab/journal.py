@@ -29,6 +29,7 @@ class Journal:
         self._has_expected = True
         self._cursors: dict[tuple[str, str], int] = {}
         self._met: set[int] = set()
+        """The events that have met an expectation, by their `id`."""
 
     def add(self, event: Json) -> None:
         if event["event"] == Kind.MOBILE:
@@ -67,22 +68,17 @@ class Journal:
 
         return start if await self.until(advance, seconds) else None
 
-    def _start(self, expected: Expectation) -> int:
-        self._has_expected = True
-        return self._cursors.get((expected.actor, expected.sort), 0)
-
-    async def _find(self, expected: Expectation, seconds: float) -> int | None:
-        since = self._since
-        return await self.find(
-            lambda e: e["time"] >= since and expected.matches(e), self._start(expected), seconds
-        )
+    def _wanted(self, expected: Expectation) -> Callable[[Json], bool]:
+        since, self._has_expected = self._since, True
+        return lambda e: e["time"] >= since and expected.matches(e) and id(e) not in self._met
 
     async def expect(self, expected: Expectation, seconds: float) -> Json:
-        position = await self._find(expected, seconds)
+        start = self._cursors.get((expected.actor, expected.sort), 0)
+        position = await self.find(self._wanted(expected), start, seconds)
         if position is None:
             came = [
                 self._line(expected, event)
-                for event in self.events[self._start(expected) :]
+                for event in self.events[start:]
                 if event["time"] >= self._since and expected.concerns(event)
             ]
             raise ExpectationError(
@@ -90,11 +86,11 @@ class Journal:
                 + ("came:     " + "\n          ".join(came[-12:] or ["nothing"]))
             )
         self._cursors[expected.actor, expected.sort] = position + 1
-        self._met.add(position)
+        self._met.add(id(self.events[position]))
         return self.events[position]
 
     async def expect_no(self, expected: Expectation, seconds: float) -> None:
-        if (position := await self._find(expected, seconds)) is not None:
+        if (position := await self.find(self._wanted(expected), 0, seconds)) is not None:
             came = self._line(expected, self.events[position])
             raise ExpectationError(f"expected: no {expected}\ncame:     {came}")
 
@@ -115,8 +111,8 @@ class Journal:
             + "".join(
                 f"; {key} {event[key]}" for key in ("bss", "octets", "traceback") if key in event
             )
-            for position, event in enumerate(self.events[start:], start)
-            if position not in self._met
+            for event in self.events[start:]
+            if id(event) not in self._met
             and (
                 event["event"] == Kind.ERROR
                 or (of_peers and event["event"] == Kind.DISCARDED and event["node"] in self._mscs)

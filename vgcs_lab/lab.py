@@ -37,7 +37,7 @@ class Lab:
         pcap: str | Path | None = None,
         attach_timeout: float = 60,
     ) -> None:
-        source = Path(config or plan.DEFAULT)
+        source = plan.locate(Path(config or plan.DEFAULT))
         tables = plan.read_tables(source)
         for key, value in (settings or {}).items():
             plan.assign(tables, key, value, source)
@@ -219,12 +219,24 @@ class Lab:
         await member.start()
         await self._await_attached(start, {name})
 
+    async def unfired_faults(self) -> list[str]:
+        return [
+            f"{name} was to {fault['action']} {fault['message']} on {fault['direction']}, and never did"
+            for name in [*self.config.mscs, *self.stubs]
+            if name not in self._stopped
+            for fault in await self.members[name].run("faults", {})
+            if fault["seen"] < fault["nth"]
+        ]
+
     async def tidy(self) -> None:
-        """Bring the lab back to rest: every node up, no fault armed, no call, no mobile busy."""
+        """Bring the lab back to rest: every node and cell up, no fault, no call, no mobile busy."""
         for name in sorted(self._stopped):
             await self.start(name)
         for name in [*self.config.mscs, *self.stubs]:
             await self.members[name].run("clear_faults", {})
+        for name in self.stubs:
+            for cell in (await self.members[name].run("status", {}))["cells_out_of_order"]:
+                await self.members[name].run("cell", {"cell": cell, "condition": "working"})
         for name in self.config.mscs:
             for call in await self.members[name].run("calls", {}):
                 if call["role"] == "anchor":

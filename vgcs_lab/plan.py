@@ -33,6 +33,12 @@ def free_address() -> str:
     raise StartError("there is no free port on 127.0.0.1; is the loopback interface up?")
 
 
+def locate(path: Path, folder: Path = Path()) -> Path:
+    """The user's file, or if there is none of that name a shipped one."""
+    is_shipped = not (folder / path).exists() and (SHIPPED / path).is_file()
+    return (SHIPPED if is_shipped else folder) / path
+
+
 def read_tables(path: Path) -> Tables:
     return read_toml(read_text(path), path)
 

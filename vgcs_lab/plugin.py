@@ -20,6 +20,8 @@ else:
     @pytest_asyncio.fixture
     async def lab(request: pytest.FixtureRequest) -> AsyncIterator[Lab]:
         """A running lab. The `lab` marker takes the arguments of `vgcs_lab.Lab`."""
+        if not inspect.iscoroutinefunction(inspect.unwrap(request.function)):
+            pytest.fail("a test that uses the lab must be 'async def'", pytrace=False)
         marker = request.node.get_closest_marker("lab") or pytest.mark.lab
         default = {} if marker.args else {"config": request.config.getoption("--lab-config")}
         async with Lab(*marker.args, **(default | dict(marker.kwargs))) as running:

@@ -66,6 +66,8 @@ async def _play_case(lab: Lab, scenario: Scenario, case: Case) -> Result:
             detail = f"{scenario.path.name} line {step.line}: {step.text}\n{error}"
             break
     failed_at = time.time()
+    if verdict is Verdict.PASSED and (unfired := await lab.unfired_faults()):
+        verdict, detail = Verdict.FAILED, "\n".join(unfired)
     await lab.tidy()
     if faults := lab.journal.faults(start, of_peers=verdict is not Verdict.UNSUPPORTED):
         verdict = Verdict.FAILED

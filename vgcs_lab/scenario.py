@@ -85,9 +85,8 @@ def load(name: str, config: Path | None = None, overrides: Json | None = None) -
             settings.append((place, read_setting(head[1], place)))
         else:
             given = head[1].partition(" #")[0].strip().strip("\"'")
-            is_shipped = not (path.parent / given).exists() and (plan.SHIPPED / given).is_file()
-            scenario.config = (plan.SHIPPED if is_shipped else path.parent) / given
-    scenario.config = config or scenario.config
+            scenario.config = plan.locate(Path(given), path.parent)
+    scenario.config = plan.locate(config) if config else scenario.config
     tables = plan.read_tables(scenario.config)
     lab = parse(tables, scenario.config)
     for place, setting in [*settings, ("--set", overrides or {})]:
@@ -156,11 +155,13 @@ def _step(number: int, line: str, lab: Config) -> Step:
     words = [token for token in tokens if "=" not in token]
     pairs = (token.partition("=") for token in tokens if "=" in token)
     values: Json = {key.lower().replace("-", "_"): value for key, _, value in pairs}
+    if tokens[0].lower() in ("config", "set"):
+        raise ValueError(f"{tokens[0]} must come before the first step")
+    if tokens[0].lower() in ("wait", "sleep") and len(tokens) == 2 and tokens[1][0].isdigit():
+        raise ValueError(f"write 'pause {tokens[1]}'")
     if "" in values or "" in values.values():
         raise ValueError("write key=value, with no space around the =")
     match [words[0].lower(), *words[1:]] if words else []:
-        case ["config" | "set" as verb, *_]:
-            raise ValueError(f"{verb} must come before the first step")
         case ["pause", seconds] if not values:
             return Step(number, line, "pause", words=(_seconds(seconds),))
         case ["kill" | "start" as verb, node] if not values:
@@ -179,7 +180,9 @@ def _step(number: int, line: str, lab: Config) -> Step:
             return Step(number, line, method, actor, (what,), values | limit)
         case [first, operation, *arguments] if first not in ("pause", "kill", "start"):
             actor = _actor(lab, words[0])
-            bind(lab, actor, operation, tuple(arguments), values)
+            bound, named = bind(lab, actor, operation, tuple(arguments), values)
+            if (reference := bound.check(named).get("reference")) is not None:
+                find({str(g.reference): g for g in lab.group}, str(reference), "call reference")
             return Step(number, line, "do", actor, (operation, *arguments), values)
     raise ValueError(
         "write WHO OPERATION ..., expect ..., say TEXT, pause SECONDS, kill NODE or start NODE"

@@ -27,6 +27,8 @@ def faults(config: Config) -> Iterator[str]:
     )
     yield from _twice("IMSI", ((f"{at}.imsi", s.imsi) for at, s in subscribers))
 
+    yield from _address_faults(config)
+
     for at, group in groups:
         yield from _twice("name", ((f"{at}.dispatchers", d.name) for d in group.dispatchers))
         for cell in group.cells:
@@ -47,6 +49,26 @@ def faults(config: Config) -> Iterator[str]:
     for name in config.mscs:
         if not config.links_of(name):
             yield f"link: no [[link]] has msc = {name!r}"
+
+
+def _address_faults(config: Config) -> Iterator[str]:
+    """Only a loopback address is sure to be on the same host as another."""
+    relays, bsss = _rows(config.relay, "relay"), _rows(config.bss, "bss")
+    listeners = [(f"{at}.listen", k.carrier, k.listen) for at, k in _rows(config.link, "link")]
+    listeners += [("control.listen", "tcp", config.control and config.control.listen)]
+    listeners += [(f"{at}.control", "tcp", relay.control) for at, relay in relays]
+    listeners += [(f"{at}.stub.control", "tcp", bss.stub.control) for at, bss in bsss]
+    yield from _twice(
+        "address",
+        ((at, f"{a} ({kind})") for at, kind, a in listeners if a and a.is_loopback and a.port),
+    )
+    hosts = [
+        ("voice.host", config.voice.host),
+        *((f"{at}.rtp_host", r.rtp_host) for at, r in relays),
+    ]
+    for at, host in [*hosts, *((f"{at}.stub.rtp_host", bss.stub.rtp_host) for at, bss in bsss)]:
+        if host in ("0.0.0.0", "::"):
+            yield f"{at}: peers cannot send RTP to {host}; give one address of the host"
 
 
 def _rows(rows: Iterable[Any], table: str) -> list[tuple[str, Any]]:

@@ -4,9 +4,10 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import urlsplit
 
 from msc.codec.base import plain
-from msc.control.operation import UNREACHABLE, Json, Operation, OperationError
+from msc.control.operation import INVALID, UNREACHABLE, Json, Operation, OperationError
 
 if TYPE_CHECKING:
     import ssl
@@ -27,6 +28,10 @@ class Client:
         import httpx  # Slow to load, and most runs of a node never need it.
 
         self._url = url if "://" in url else f"http://{url}"
+        try:
+            _ = urlsplit(self._url).port
+        except ValueError as error:
+            raise OperationError(f"{url!r} is not a URL: {error}", INVALID) from None
         self._errors = httpx.HTTPError, httpx.InvalidURL
         self._http = httpx.AsyncClient(
             headers={b"Authorization": f"Bearer {token}".encode()} if token else {},

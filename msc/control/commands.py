@@ -4,7 +4,8 @@ import asyncio
 import inspect
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,9 +31,30 @@ _PANEL = "Drive a running node"
 
 
 def new_app(summary: str) -> typer.Typer:
-    return typer.Typer(
-        help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+    def show_version(is_asked: bool) -> None:
+        if is_asked:
+            print(version("vgcs-msc"))
+            raise typer.Exit
+
+    option = typer.Option(
+        False, "--version", callback=show_version, is_eager=True, help="Print it."
     )
+
+    @app.callback(help=summary)
+    def main(_version: bool = option) -> None:
+        pass
+
+    return app
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for output in filter(None, outputs):
+        if output.resolve() in taken:
+            raise ConfigError(output, "this run uses it already; write to another file")
+        taken.add(output.resolve())
 
 
 def run_app(app: typer.Typer) -> None:

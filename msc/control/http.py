@@ -11,6 +11,7 @@ from typing import Any
 
 import uvicorn
 from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse, Response, StreamingResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -79,6 +80,11 @@ def _build(operations: Operations, feed: Feed, has_console: bool) -> FastAPI:
     @app.exception_handler(OperationError)
     async def refuse(_: Request, error: OperationError) -> Response:
         return _json({"detail": str(error)}, error.status)
+
+    @app.exception_handler(RequestValidationError)
+    async def explain(_: Request, error: RequestValidationError) -> Response:
+        faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
+        return _json({"detail": "; ".join(faults)}, INVALID)
 
     @app.get("/healthz", summary="Answers while the node runs.")
     async def health() -> Response:

@@ -45,7 +45,9 @@ class MscOperations(FaultOperations):
     def _call(self, reference: int, as_anchor: bool = True) -> Call:
         call = self._msc.calls.get(reference)
         if call is None:
-            raise OperationError(f"call {reference} is not running", NOT_FOUND)
+            running = (str(r) for r, c in self._msc.calls.items() if c.group.id == reference)
+            hint = "".join(f"; the call of that group is {other}" for other in running)
+            raise OperationError(f"call {reference} is not running{hint}", NOT_FOUND)
         if as_anchor:
             self._check_anchor(call.group)
         return call

@@ -5,6 +5,7 @@ import time
 from ipaddress import ip_address
 from itertools import count
 from pathlib import Path
+from typing import BinaryIO
 
 from msc.codec import m3ua
 from msc.config.values import Endpoint
@@ -50,13 +51,18 @@ class PcapWriter:
     """Unbuffered, so that the file is whole at any moment. A full disk ends only the capture."""
 
     def __init__(self, path: Path, events: Events) -> None:
+        self._path = path
         self._events = events
+        self._file: BinaryIO | None = None
+
+    def open(self) -> None:
+        """Not before the node has its ports: one that has them may be writing to this file."""
         try:
-            self._file = path.open("wb", buffering=0)
+            self._file = self._path.open("wb", buffering=0)
             self._file.write(FILE_HEADER)
         except OSError as error:
             raise StartError(
-                f"cannot write {path}: {error.strerror}; give --pcap another file"
+                f"cannot write {self._path}: {error.strerror}; give --pcap another file"
             ) from None
 
     def tap(self, local: Endpoint, remote: Endpoint) -> Tap:
@@ -65,11 +71,13 @@ class PcapWriter:
 
     def _write(self, packet: bytes) -> None:
         try:
-            if not self._file.closed:
+            if self._file:
                 self._file.write(record(time.time(), packet))
         except OSError as error:
             self._events.emit(Kind.NOTICE, f"the capture ends here: {error.strerror}")
             self.close()
 
     def close(self) -> None:
-        self._file.close()
+        file, self._file = self._file, None
+        if file:
+            file.close()

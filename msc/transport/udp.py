@@ -5,7 +5,6 @@ import errno
 import socket
 from collections.abc import Callable
 from contextlib import ExitStack
-from ipaddress import ip_address
 
 from msc.codec.bssmap_ie import RtpAddress
 from msc.transport.sockets import StartError
@@ -67,6 +66,4 @@ def rtp_host(name: str) -> str:
         raise StartError(
             f"cannot use {name!r} for RTP ({error}); give an address of this host"
         ) from None
-    if ip_address(host).is_unspecified:
-        raise StartError(f"peers cannot send RTP to {name}; give one address of this host")
     return host

@@ -42,6 +42,8 @@ class Trace:
         except DamageError as error:
             self.warnings.append(f"the file is damaged after packet {count}: {error}")
         self.warnings += [f"packets of link type {number} were passed over" for number in unknown]
+        if not self.config and any(rung.title == bssap.UNREADABLE for rung in self.rungs):
+            self.warnings.append("some messages are unreadable; for a draft coding, give --config")
         if self._unreadable:
             self.warnings.append(f"{self._unreadable} M3UA or SCCP messages could not be read")
 
