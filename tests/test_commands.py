@@ -111,6 +111,8 @@ def test_what_the_host_refuses_takes_one_line_with_the_remedy(example):
         command("vgcs-bss", "run", example, "--name", "nroth"), 2
     )
     assert "no answer from" in one_line(command("vgcs-msc", "calls", "--url", free_address()), 1)
+    assert "is not a URL" in one_line(command("vgcs-msc", "calls", "--url", "127.0.0.1:99999"), 2)
+    assert "another file" in one_line(command("vgcs-msc", "run", example, "--pcap", example), 2)
     example.write_text(
         text.replace('[control]\nlisten = "127.0.0.1', '[control]\nlisten = "0.0.0.0')
     )
@@ -182,9 +184,9 @@ def test_installed_outside_the_checkout(tmp_path, source):
     location = f"git+file://{tmp_path}/clone"
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", "dist", "clone")
-        location = next(tmp_path.glob("dist/*.whl")).as_uri()
+        location = f"{next(tmp_path.glob('dist/*.whl'))}[pytest]"
     run(sys.executable, "-m", "venv", "venv")
-    run("venv/bin/pip", "install", "--quiet", "--no-compile", f"vgcs-msc[pytest] @ {location}")
+    run("venv/bin/pip", "install", "--quiet", "--no-compile", location)
     assert run("venv/bin/vgcs-lab", "demo").endswith("1 passed, 0 failed\n")
     if source == "wheel":
         example = re.search("```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)[1]

@@ -221,7 +221,7 @@ class Lab:
 
     async def unfired_faults(self) -> list[str]:
         return [
-            f"{name} was to {fault['action']} {fault['message']} on {fault['direction']}, and never did"
+            "{} was to {action} {message} on {direction}, and never did".format(name, **fault)
             for name in [*self.config.mscs, *self.stubs]
             if name not in self._stopped
             for fault in await self.members[name].run("faults", {})

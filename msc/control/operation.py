@@ -148,7 +148,7 @@ class FaultOperations(Operations):
         seconds: Seconds = 1,
         octets: Octets | None = None,
     ) -> list[Json]:
-        """Drop, delay, duplicate or replace messages of a kind: `times` of them, from the nth on."""
+        """Drop, delay, duplicate or replace the nth message of a kind, or `times` from there on."""
         if peer is not None:
             find(dict.fromkeys(self.stack.router.names.values()), peer, "peer")
         if (action == "replace") != (octets is not None):
