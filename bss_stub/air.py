@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from msc.codec import rtp
 from msc.codec.base import Priority
 from msc.codec.identity import CallReference, Cell
 from msc.codec.layer3 import Layer3
@@ -63,14 +62,4 @@ class Air(ABC):
     def play(self, call: int, frame: bytes) -> None:
         for mobile in self.mobiles:
             if mobile.call == call:
-                mobile.hear(frame)
-
-
-def speech_frame(imsi: str) -> bytes:
-    """A GSM full rate frame that says who speaks, so that listeners can tell talkers apart."""
-    return (b"\xd0" + imsi.encode()).ljust(rtp.FRAME_SIZE, b"\0")
-
-
-def speaker_of(frame: bytes) -> str:
-    imsi = frame[1:].rstrip(b"\0")
-    return imsi.decode() if imsi.isdigit() else ""
+                mobile.audio.hear(frame)

@@ -65,7 +65,7 @@ class Dedicated:
             if self._stream:
                 self._stream.close()
             self._stream = Stream(
-                request.rtp and bss.rtp_host, request.rtp, mobile.hear, bss.events
+                request.rtp and bss.rtp_host, request.rtp, mobile.audio.hear, bss.events
             )
             return bssmap.AssignmentComplete(
                 chosen_channel=FULL_RATE_CHANNEL,

@@ -3,12 +3,12 @@
 It is a test mobile: it asks the network for whatever it is told to, and checks no SIM first.
 """
 
-from collections import Counter
 from typing import Any, Literal
 
 from bss_stub.access import UplinkAccess
-from bss_stub.air import Air, RadioLink, UplinkState, speaker_of, speech_frame
-from msc.codec import gcc, mm, rr, rtp
+from bss_stub.air import Air, RadioLink, UplinkState
+from bss_stub.audio import Audio
+from msc.codec import gcc, mm, rr
 from msc.codec.base import Message, Priority
 from msc.codec.gcc import Attributes, State
 from msc.codec.identity import CallReference, Cell, Identity, Tmsi
@@ -46,8 +46,7 @@ class Mobile:
         self.link: RadioLink | None = None
         self.tmsi: Tmsi | None = None
         self.access = UplinkAccess(self)
-        self.frames_sent = 0
-        self.frames_heard: Counter[str] = Counter()
+        self.audio = Audio(self, config.subscriber_names)
         self._config = config
         self._events = events
         self._ti: int | None = None
@@ -55,9 +54,7 @@ class Mobile:
         self._update: str | None = None
         """During a location update: what to report when its channel is released."""
         self._pending_termination: Priority | Literal[False] | None = False
-        self._speaker: str | None = None
         self._timer = Timer(timers)
-        self._voice = Timer(timers)
         air.mobiles.append(self)
 
     @property
@@ -99,8 +96,8 @@ class Mobile:
             "call": self.call,
             "priority": str(self.priority),
             "emergency_mode": bool(self.uplink and self.uplink.emergency_mode),
-            "frames_sent": self.frames_sent,
-            "frames_heard": dict(self.frames_heard),
+            "frames_sent": self.audio.frames_sent,
+            "frames_heard": dict(self.audio.frames_heard),
         }
 
     # What its user does
@@ -275,15 +272,6 @@ class Mobile:
         elif self.priority is Priority.EMERGENCY and uplink.priority is Priority.NORMAL:
             self.priority = Priority.NORMAL  # Emergency mode was reset.
 
-    def hear(self, frame: bytes) -> None:
-        if Attributes.DOWNLINK in self.attributes:
-            imsi = speaker_of(frame)
-            speaker = self._config.subscriber_names.get(imsi, "unknown")
-            self.frames_heard[speaker] += 1
-            if speaker != self._speaker:
-                self._speaker = speaker
-                self.report("hears", f"it hears {speaker}", speaker=speaker)
-
     def receive(self, message: Message) -> None:
         match message:
             case gcc.GroupControl():
@@ -347,16 +335,10 @@ class Mobile:
         if self.status == "talking":
             self.report("talking", "the network sent SET PARAMETER", attributes=attributes)
             if self.air.has_voice:
-                self._speak()
+                self.audio.speak()
         pending, self._pending_termination = self._pending_termination, False
         if pending is not False and self.status == "talking":
             self.terminate(pending)
-
-    def _speak(self) -> None:
-        if self.link and Attributes.UPLINK in self.attributes:
-            self._voice.start(rtp.FRAME_SECONDS, self._speak)
-            self.frames_sent += 1
-            self.link.speak(speech_frame(self.subscriber.imsi))
 
     def _status(self, about: gcc.GroupControl, cause: gcc.Cause) -> None:
         """§6.5.1 and §7: only a mobile with COMM set answers."""
@@ -380,9 +362,9 @@ class Mobile:
 
     def _quiet(self) -> None:
         self._timer.stop()
-        self._voice.stop()
+        self.audio.stop()
         self.access.stop()
-        self._pending_termination, self._speaker = False, None
+        self._pending_termination = False
 
     def _listen(self, change: str, reason: str) -> None:
         self._quiet()

@@ -145,6 +145,8 @@ async def area_is(console, name, **state):
 async def test_the_osmocom_profile_adds_a_real_bsc():
     async with running(profile="osmocom") as console:
         await console.preempt("inspector")
+        reloaded = compose("exec", "-T", "south", "vgcs-msc", "reload", "--url", "msc:8080")
+        assert json.loads(reloaded) == {"groups": 1, "subscribers": 6}
         assert await area_is(console, "osmo", joined=True, priority_aware=False)
 
 

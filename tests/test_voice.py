@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 
 import pytest
 
-from bss_stub.air import speaker_of, speech_frame
+from bss_stub.audio import speaker_of, speech_frame
 from bss_stub.voice import Stream
 from msc.codec import rtp
 from msc.transport import udp

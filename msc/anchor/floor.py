@@ -60,8 +60,11 @@ class Floor:
         if claim.is_on_channel:
             self._talker_known(claim, claim.area)
         else:
-            self._guard.start(call.msc.timeouts.confirmation, self._unconfirmed)
-            call.talker_changed()
+            self._await_proof()
+
+    def _await_proof(self) -> None:
+        self._guard.start(self.call.msc.timeouts.confirmation, self._unconfirmed)
+        self.call.talker_changed()
 
     def _announce(self, talker: Claim, preempted: Claim | None, emergency_set: bool) -> None:
         for area in self.call.areas.values():
@@ -111,7 +114,7 @@ class Floor:
             # This BSS may have taken the ACKNOWLEDGE of a withdrawn grant for this request, and
             # dropped the mobile on the withdrawal since. Only the mobile's answer proves it there.
             call.to_talker(gcc.GetStatus(ti=call.ti, broadcast=call.is_broadcast))
-            self._guard.start(call.msc.timeouts.confirmation, self._unconfirmed)
+            self._await_proof()
         else:
             self._confirmed(talker)
 

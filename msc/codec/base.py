@@ -79,7 +79,8 @@ class Priority(IntEnum):
         return self.name.lower()
 
 
-NORMAL, PRIVILEGED, EMERGENCY = Priority
+NORMAL, EMERGENCY = Priority.NORMAL, Priority.EMERGENCY
+"""For the path of every uplink message: looking an enum's member up is slow in Python 3.11."""
 
 
 def talker_priority(mask: int) -> Value:

@@ -116,7 +116,7 @@ class RadioChannel:
         if self.reference:
             self.cell.play(self.reference.number, frame)
         elif self.mobile:
-            self.mobile.hear(frame)
+            self.mobile.audio.hear(frame)
 
     def _unlink(self, reason: str) -> None:
         mobile, self.mobile = self.mobile, None

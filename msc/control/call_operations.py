@@ -1,0 +1,125 @@
+"""Operations on an MSC's calls and their uplinks."""
+
+from msc.anchor.call import Call
+from msc.anchor.msc import Msc
+from msc.anchor.uplink import Claim
+from msc.codec import gcc
+from msc.codec.bssmap_ie import Cause
+from msc.config.model import Group
+from msc.config.values import CallPriority, GroupId
+from msc.control.operation import (
+    NOT_FOUND,
+    Json,
+    OperationError,
+    Operations,
+    operation,
+)
+from msc.events import Kind
+
+
+class CallOperations(Operations):
+    _msc: Msc
+
+    def _call(self, reference: int, as_anchor: bool = True) -> Call:
+        call = self._msc.calls.get(reference)
+        if call is None:
+            running = (str(r) for r, c in self._msc.calls.items() if c.group.id == reference)
+            hint = "".join(f"; the call of that group is {other}" for other in running)
+            raise OperationError(f"call {reference} is not running{hint}", NOT_FOUND)
+        if as_anchor:
+            self._check_anchor(call.group)
+        return call
+
+    def _check_anchor(self, group: Group) -> None:
+        if (anchor := self._msc.config.msc_of(group)) != self._msc.name:
+            raise OperationError(f"{anchor} is the anchor of call {group.reference}: ask there")
+
+    def _group(self, group: int) -> Group:
+        register = self._msc.register
+        rows = register.rows(group)
+        row = register.by_reference.get(group) or (rows[0] if len(rows) == 1 else None)
+        if row is None and rows:
+            references = ", ".join(str(row.reference) for row in rows)
+            raise OperationError(f"group {group} has several areas: give one of {references}")
+        if row is None:
+            raise OperationError(f"the register has no group {group}", NOT_FOUND)
+        self._check_anchor(row)
+        return row
+
+    def _talker(self, call: Call) -> Claim:
+        talker = call.floor.uplink.talker
+        if talker is None or talker.area is None:
+            raise OperationError("no subscriber holds the uplink")
+        return talker
+
+    @operation("GET", "/calls")
+    def calls(self) -> list[Json]:
+        """List the calls, with talker, priority, emergency mode and cell states."""
+        return [call.describe() for call in self._msc.calls.values()]
+
+    @operation("POST", "/calls")
+    def start_call(self, group: GroupId, call_priority: CallPriority | None = None) -> Json:
+        """Start a call from the network, by group ID or call reference."""
+        row = self._group(group)
+        if row.reference in self._msc.calls:
+            raise OperationError(f"call {row.reference} is running already")
+        call = Call(self._msc, row, call_priority or 0)
+        call.start("the network asked for it")
+        return call.describe()
+
+    @operation("GET", "/calls/{reference}")
+    def show_call(self, reference: GroupId) -> Json:
+        """Show one call."""
+        return self._call(reference, as_anchor=False).describe()
+
+    @operation("DELETE", "/calls/{reference}")
+    def end_call(self, reference: GroupId) -> Json:
+        """End a call."""
+        self._call(reference).end(None, "an operator ended it")
+        return {"reference": reference, "state": "ended"}
+
+    @operation("POST", "/calls/{reference}/seize")
+    def seize(self, reference: GroupId) -> Json:
+        """Seize a free uplink for the network."""
+        call = self._call(reference)
+        if call.floor.uplink.talker or call.is_broadcast:
+            raise OperationError("the uplink is not free")
+        call.floor.seize("an operator seized it")
+        return call.describe()
+
+    @operation("POST", "/calls/{reference}/release")
+    def release(self, reference: GroupId) -> Json:
+        """Release an uplink that the network holds."""
+        call = self._call(reference)
+        if call.floor.uplink.talker is None or call.floor.uplink.talker.area:
+            raise OperationError("the network does not hold the uplink")
+        call.floor.withdraw("U9", "an operator released it", kind=Kind.RELEASED)
+        return call.describe()
+
+    @operation("POST", "/calls/{reference}/remove-talker")
+    def remove_talker(self, reference: GroupId, left_area: bool = False) -> Json:
+        """Take the uplink from its talker; with left_area, as one that has left the area."""
+        call = self._call(reference)
+        self._talker(call)
+        if left_area:
+            call.floor.withdraw("U9", "the talker has left the group call area", Cause.INVALID_CELL)
+        else:
+            call.floor.withdraw("U9", "an operator removed the talker")
+        return call.describe()
+
+    @operation("POST", "/calls/{reference}/reset-emergency")
+    def reset_emergency(self, reference: GroupId) -> Json:
+        """Reset emergency mode."""
+        call = self._call(reference)
+        if not call.floor.uplink.emergency_mode:
+            raise OperationError("emergency mode is not set")
+        call.floor.reset("an operator reset it")
+        return call.describe()
+
+    @operation("POST", "/calls/{reference}/get-status")
+    def get_status(self, reference: GroupId) -> Json:
+        """Send the talker GET STATUS. Its answer is a talker.status event."""
+        call = self._call(reference, as_anchor=False)
+        self._talker(call)
+        call.to_talker(gcc.GetStatus(ti=call.ti, broadcast=call.is_broadcast))
+        return call.describe()

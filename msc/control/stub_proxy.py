@@ -1,0 +1,51 @@
+"""Lets an MSC's console and commands reach the mobiles of the stubs."""
+
+import asyncio
+from typing import Any, Literal
+
+from msc.anchor.msc import Msc
+from msc.config.values import Address, GroupId, Name, TalkerPriority
+from msc.control.client import Client
+from msc.control.operation import (
+    Json,
+    OperationError,
+    Operations,
+    find,
+    operation,
+)
+
+
+class StubProxy(Operations):
+    _msc: Msc
+    _token: str | None
+
+    async def _ask_stub(self, address: Address, method: str, path: str, body: Json) -> Any:
+        async with Client(f"http://{address.reachable}", self._token, seconds=2) as client:
+            return await client.request(method, path, body)
+
+    @operation("GET", "/mobiles")
+    async def mobiles(self) -> list[Json]:
+        """List the mobiles of every stub that has a control address and answers on it."""
+        addresses = [bss.stub.control for bss in self._msc.config.bss if bss.stub.control]
+        answers = await asyncio.gather(
+            *(self._ask_stub(address, "GET", "/mobiles", {}) for address in addresses),
+            return_exceptions=True,
+        )
+        return [mobile for answer in answers if isinstance(answer, list) for mobile in answer]
+
+    @operation("POST", "/mobiles")
+    async def mobile(
+        self,
+        mobile: Name,
+        action: Literal["call", "talk", "release", "reset", "terminate", "lose-radio"],
+        group: GroupId | None = None,
+        priority: TalkerPriority | None = None,
+    ) -> Any:
+        """Pass an order on to the stub that has this mobile."""
+        config = self._msc.config
+        cells = {str(s): config.camps[s.imsi] for s in config.subscriber if s.imsi in config.camps}
+        bss = config.bss_of_cell[find(cells, mobile, "mobile")]
+        if bss.stub.control is None:
+            raise OperationError(f"{bss.name} has no control address: set one in its [bss.stub]")
+        body = {"mobile": mobile, "group": group, "priority": priority}
+        return await self._ask_stub(bss.stub.control, "POST", f"/mobiles/{action}", body)
