@@ -60,6 +60,14 @@ CASES = {
             "south": [("reset", "controller"), talk("controller", PRIVILEGED)],
         },
     ),
+    "a late release meets a talker that a reset has lowered": (
+        DRIVER_CALL,
+        {
+            "north": [talk("guard", EMERGENCY), release("driver"), release("guard")],
+            "south": [talk("controller", PRIVILEGED)],
+            "msc": [("reset_emergency", 200), ("remove_talker", 200)],
+        },
+    ),
     "termination crosses pre-emption and removal": (
         DRIVER_CALL,
         {

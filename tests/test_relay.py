@@ -187,3 +187,18 @@ def test_a_result_inside_tc_end_opens_no_new_dialogue(net):
     dialogue.end(map_codec.PrepareGroupCallResult(number=b"\x81\x01"))
     net.run()
     assert not [e for e in net.events[before:] if e.get("peer") == "west" and e["reason"] == "sent"]
+
+
+def test_a_reset_that_overtakes_the_set_up_reaches_the_callers_relay(net):
+    anchor = net.operate("anchor")
+    anchor.end_call(200)
+    net.run()
+    anchor.fault("delay", "PREPARE GROUP CALL RESULT", "receive", peer="west")
+    net.operate("hills").call("controller", 200, Priority.EMERGENCY)
+    net.run()
+    anchor.reset_emergency(200)
+    net.advance(1)
+    assert (
+        net.mobile("controller").describe().items()
+        >= {"status": "talking", "priority": "normal", "emergency_mode": False}.items()
+    )

@@ -11,7 +11,7 @@ from msc.anchor.uplink import Claim
 from msc.anchor.voice import VoicePort
 from msc.codec import bssmap, gcc, layer3
 from msc.codec import map as map_codec
-from msc.codec.base import Message
+from msc.codec.base import NORMAL, Message, Priority
 from msc.codec.identity import encode_tbcd
 from msc.config.model import Group
 from msc.sigtran.dialogue import Dialogue
@@ -51,14 +51,15 @@ class RelayCall(Call):
         elif isinstance(operation.apdu, bssmap.AssignmentRequest) and not self._is_started:
             self._begin(operation.imsi, operation.apdu)
         elif operation.uplink_request_ack and operation.imsi and not self._is_started:
-            self._seat_caller(operation.imsi)
+            self._seat_caller(operation.imsi, operation.priority or NORMAL)
         elif isinstance(operation.apdu, gcc.GroupControl):
             self.to_talker(replace(operation.apdu, ti=self.ti))
         else:
             return self.floor.follow(operation)
         return True
 
-    def _seat_caller(self, imsi: str) -> None:
+    def _seat_caller(self, imsi: str, priority: Priority) -> None:
+        """At the anchor's priority, which a reset may have lowered since the set-up."""
         petition = self.msc.petitions.get((self.reference.number, imsi))
         if petition is None or petition.visitor.cell not in self.group.cells:
             self.end("S5", "the caller has gone, or a reload has taken its cell out of the group")
@@ -66,7 +67,9 @@ class RelayCall(Call):
         petition.close()
         visitor = petition.visitor
         assert visitor.subscriber and visitor.cell
-        claim = self.seat(visitor.subscriber, visitor.cell, petition.setup)
+        claim = self.seat(
+            visitor.subscriber, visitor.cell, replace(petition.setup, priority=priority)
+        )
         Caller(self, visitor.bss, visitor.channel, claim)
 
     def _begin(self, originator: str | None, request: bssmap.AssignmentRequest) -> None:
