@@ -47,6 +47,8 @@ class BssLeg(Area):
             features=self._offer(),
         )
         self.channel = self.bss.connect(setup, self, call.reference.number)
+        if self.channel:
+            self.channel.decode = bssap.decode_repeating
         return True
 
     def _disconnect(self) -> None:

@@ -1,6 +1,6 @@
 """The BSSAP header (TS 48.006 §9.3), which tells BSSMAP from a mobile's own messages (DTAP).
 
-Messages are immutable and the traffic of a call repeats itself, so results are cached.
+Messages are immutable and the uplink traffic of a call repeats itself, so that is cached.
 """
 
 import re
@@ -49,7 +49,6 @@ def encode(message: Message, coding: Coding = PUBLISHED) -> bytes:
     return octets
 
 
-@lru_cache(_CACHED)
 def decode(data: bytes, coding: Coding = PUBLISHED) -> Message:
     if data[:1] not in (BSSMAP, DTAP):
         raise DecodeError(f"unknown BSSAP discriminator {data[:1].hex()}", Cause.PROTOCOL_ERROR)
@@ -60,6 +59,8 @@ def decode(data: bytes, coding: Coding = PUBLISHED) -> Message:
     return bssmap.decode(body, coding) if data[:1] == BSSMAP else layer3.decode(body)
 
 
+decode_repeating = lru_cache(_CACHED)(decode)
+"""For a controlling connection. Other connections' messages seldom come twice."""
 decode_layer3 = lru_cache(_CACHED)(layer3.decode)
 """Reads the Layer 3 Information element of a BSSMAP message."""
 

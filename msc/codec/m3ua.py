@@ -146,7 +146,7 @@ def frame_length(buffer: bytes, at: int) -> int:
     """The length of the frame at `at` in a byte stream, or 0 until its header is whole."""
     if len(buffer) - at < 8:
         return 0
-    length = int.from_bytes(buffer[at + 4 : at + 8])
+    length: int = _HEADER.unpack_from(buffer, at)[2]
     if not 8 <= length <= MAX_FRAME:
         raise DecodeError(f"M3UA length field is {length}; it must be 8 to {MAX_FRAME}")
     return length

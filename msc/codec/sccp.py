@@ -1,6 +1,7 @@
 """SCCP messages of protocol classes 0 and 2 (ITU-T Q.713), with ITU point codes."""
 
 from dataclasses import fields
+from struct import Struct
 from typing import Any, ClassVar, NamedTuple
 
 from msc.codec.base import OCTETS, DecodeError, Message, Reader, Value, prefixed
@@ -182,14 +183,20 @@ def _follow(reader: Reader, what: str) -> Reader | None:
     return Reader(reader.data, reader.position - 1 + pointer) if pointer else None
 
 
+_DT1_HEAD = Struct("<IHB")
+_UNSEGMENTED = 0x0100
+"""No more data, and a pointer to the next octet."""
+
+
 def encode_dt1(destination: int, data: bytes) -> bytes:
     """An unsegmented DT1 in one step: nearly all traffic is this."""
-    return (DT1 | destination << 8 | 1 << 40 | len(data) << 48).to_bytes(7, "little") + data
+    return _DT1_HEAD.pack(DT1 | destination << 8, _UNSEGMENTED, len(data)) + data
 
 
 def decode_dt1(message: bytes) -> tuple[int, bytes] | None:
     """The reverse of `encode_dt1`, or None for anything else, which `decode` then reads."""
-    head = int.from_bytes(message[:7], "little")
-    if head & 0xFFFFFF000000FF == DT1 | 1 << 40 | (len(message) - 7) << 48:
-        return head >> 8 & 0xFFFFFF, message[7:]
+    if len(message) >= _DT1_HEAD.size:
+        start, form, length = _DT1_HEAD.unpack_from(message)
+        if start & 0xFF == DT1 and form == _UNSEGMENTED and length == len(message) - 7:
+            return start >> 8, message[7:]
     return None

@@ -32,26 +32,23 @@ class M3uaAssociation(Association):
             self.wire.tap(False, frame)
         try:
             message = m3ua.decode(frame)
-            if isinstance(message, Data):
-                self._data(message)
-            else:
+            if isinstance(message, Management):
                 self._manage(message)
+                return
+            opc, dpc, payload, _, self._network_indicator, service = message
+            if not self.is_active:
+                raise DecodeError("DATA from an ASP that is not active", Error.UNEXPECTED_MESSAGE)
+            if dpc != self.router.point_code:
+                self._misrouted(message)
+            elif service != m3ua.SCCP:
+                self._discard(f"service indicator {service} is not SCCP", payload)
+            else:
+                self.router.deliver(self, opc, payload)
         except DecodeError as error:
             self._discard(str(error), frame)
             if frame[2:4] != b"\0\0":  # An ERR is never answered with an ERR.
                 code = word(Tag.ERROR_CODE, error.code or Error.PROTOCOL_ERROR)
                 self._send(Type.ERR, code, (Tag.DIAGNOSTIC, frame[:40]))
-
-    def _data(self, data: Data) -> None:
-        opc, dpc, payload, _, self._network_indicator, service = data
-        if not self.is_active:
-            raise DecodeError("DATA from an ASP that is not active", Error.UNEXPECTED_MESSAGE)
-        if dpc != self.router.point_code:
-            self._misrouted(data)
-        elif service != m3ua.SCCP:
-            self._discard(f"service indicator {service} is not SCCP", payload)
-        else:
-            self.router.deliver(self, opc, payload)
 
     def _misrouted(self, data: Data) -> None:
         name = self.router.name

@@ -30,11 +30,12 @@ class Owner(Protocol):
 class Port:
     """A way to a peer for BSSAP messages: one connection, or connectionless."""
 
-    __slots__ = ("call", "peer")
+    __slots__ = ("call", "decode", "peer")
 
     def __init__(self, peer: "Peer", call: int | None = None) -> None:
         self.peer = peer
         self.call = call
+        self.decode: Callable[[bytes, Coding], Message] = bssap.decode
 
     def _transmit(self, data: bytes) -> None:
         raise NotImplementedError
@@ -51,8 +52,10 @@ class Port:
         data = bssap.encode(message, peer.coding)
         if peer.faults.armed:
             peer.faults.apply("send", peer.name, message.NAME, data, self.send_octets)
-        else:
+        elif peer.events.level <= DEBUG:
             self.send_octets(data)
+        else:
+            self._transmit(data)
 
     def send_octets(self, data: bytes) -> None:
         if self.peer.events.level <= DEBUG:
@@ -71,7 +74,7 @@ class Port:
 
     def _receive(self, data: bytes) -> None:
         try:
-            message = bssap.decode(data, self.peer.coding)
+            message = self.decode(data, self.peer.coding)
         except DecodeError as error:
             self.discard(str(error), data)
             self._unreadable(error, data)

@@ -186,7 +186,7 @@ def load(calls: int, count: int, track: Track) -> tuple[float, float, list[float
         def keep_load() -> bool:
             pipeline.send(int((now() - began) * 0.7 * highest) - (pipeline.sent - sent))
             ready = select.select([loader.sock, prober.sock], [], [], 0.0005)[0]
-            if loader.sock in ready:
+            if ready == [loader.sock]:  # The probe's answer must not wait for our own reading.
                 pipeline.receive()
             return prober.sock in ready
 
