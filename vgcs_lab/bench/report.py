@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import sys
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -107,6 +108,11 @@ def _delays(what: str, delays: list[float], limit: float) -> Iterator[Row]:
 PARTS = {"cycles": _Bench.cycles, "wide": _Bench.wide, "load": _Bench.load, "soak": _Bench.soak}
 
 
+def _stolen_seconds() -> float:
+    """How long a hypervisor has kept this machine's cores waiting. It shows in every tail."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def run(parts: list[str], with_osmo: bool, scale: float, console: Console) -> None:
     if sys.platform != "linux":
         raise StartError("the benchmark reads /proc, so it needs Linux")
@@ -114,7 +120,7 @@ def run(parts: list[str], with_osmo: bool, scale: float, console: Console) -> No
     hardware = f"{len(os.sched_getaffinity(0))} x {cpu[1] if cpu else platform.machine()}"
     console.print(f"{hardware}, Python {platform.python_version()}, M3UA over TCP on loopback")
     table = Table("Measure", "Figure", "Target", "")
-    errors = Console(stderr=True)
+    errors, began, stolen = Console(stderr=True), time.monotonic(), _stolen_seconds()
     with Progress(console=errors, transient=True, refresh_per_second=2) as progress:
 
         def track(numbers: range, what: str) -> Iterator[int]:
@@ -131,3 +137,7 @@ def run(parts: list[str], with_osmo: bool, scale: float, console: Console) -> No
             for *texts, is_met in PARTS[part](bench):
                 table.add_row(*map(str, texts), {True: "met", False: "MISSED", None: ""}[is_met])
     console.print(table)
+    seconds, stolen = time.monotonic() - began, _stolen_seconds() - stolen
+    console.print(
+        f"This took {seconds:.0f} s, in which the hypervisor withheld {stolen:.0f} core-seconds."
+    )
