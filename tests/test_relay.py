@@ -202,3 +202,15 @@ def test_a_reset_that_overtakes_the_set_up_reaches_the_callers_relay(net):
         net.mobile("controller").describe().items()
         >= {"status": "talking", "priority": "normal", "emergency_mode": False}.items()
     )
+
+
+def test_a_bss_that_comes_up_while_its_relay_is_being_prepared_waits_for_the_anchor(net):
+    net.operate("west").fault("delay", "FORWARD GROUP CALL SIGNALLING", "receive", times=2)
+    net.nodes["west"].calls[200].end(None, "a test")
+    net.advance(1)
+    net.operate("hills").send_reset()
+    net.run()
+    assert not net.nodes["hills"].calls
+    net.advance(10)
+    assert len(net.found("area.down", node="anchor")) == 1
+    assert net.mobile("controller").uplink.is_busy

@@ -39,6 +39,8 @@ class Call:
         self.originator: str | None = None
         self.caller: Caller | None = None
         """The originator's dedicated connection, while it lasts."""
+        self.is_started = False
+        """At a relay, a call exists for a moment before its anchor has said how it stands."""
         self.is_active = False
         self.is_over = False
         self.floor = self._floor_type(self)
@@ -75,6 +77,7 @@ class Call:
         return claim
 
     def start(self, reason: str, **fields: object) -> None:
+        self.is_started = True
         self.report(Kind.CALL_STARTED, "S1", reason, self._first_talker, **fields)
         self._timer.start(self.msc.timeouts.setup, self._not_set_up)
         self.dispatchers.inform()

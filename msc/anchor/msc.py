@@ -55,7 +55,7 @@ class Msc:
     def retry(self, peer: str) -> None:
         """S7: a peer that has come back joins its calls at once."""
         for call in list(self.calls.values()):
-            if area := call.areas.get(peer):
+            if call.is_started and (area := call.areas.get(peer)):
                 area.start()
 
     def reload(self, config: Config) -> None:

@@ -33,7 +33,6 @@ class RelayCall(Call):
         super().__init__(msc, group, call_priority)
         self._dialogue = dialogue
         self._trunk: VoicePort | None = None
-        self._is_started = False
         dialogue.owner, dialogue.call = self, group.reference
         self._timer.start(msc.timeouts.setup, self._not_set_up)
         number = _UNKNOWN_NUMBER + encode_tbcd(str(group.reference))
@@ -48,9 +47,9 @@ class RelayCall(Call):
             self.end("R1", "the anchor ended the call")
         elif not isinstance(operation, map_codec.ForwardGroupCallSignalling):
             return False
-        elif isinstance(operation.apdu, bssmap.AssignmentRequest) and not self._is_started:
+        elif isinstance(operation.apdu, bssmap.AssignmentRequest) and not self.is_started:
             self._begin(operation.imsi, operation.apdu)
-        elif operation.uplink_request_ack and operation.imsi and not self._is_started:
+        elif operation.uplink_request_ack and operation.imsi and not self.is_started:
             self._seat_caller(operation.imsi, operation.priority or NORMAL)
         elif isinstance(operation.apdu, gcc.GroupControl):
             self.to_talker(replace(operation.apdu, ti=self.ti))
@@ -73,7 +72,7 @@ class RelayCall(Call):
         Caller(self, visitor.bss, visitor.channel, claim)
 
     def _begin(self, originator: str | None, request: bssmap.AssignmentRequest) -> None:
-        self._is_started, self.originator = True, originator
+        self.originator = originator
         self._trunk = self.bridge.open()
         if self._trunk:
             self._trunk.connect(request.rtp)
