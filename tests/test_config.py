@@ -101,6 +101,8 @@ def test_an_imsi_of_15_digits_may_be_a_number(tmp_path):
             "group[1].no_activity_timeout: input should be greater than or equal to 0",
         ),
         ('listen = "127.0.0.1:2905"', "", "link[1]: give either listen"),
+        ("127.0.0.1:2905", "a-host-with-a-long-name-and-no-port" * 2, "is not an address"),
+        ("127.0.0.1:2905", "x" * 64 + ":2905", "is not an address"),
         ("[[link]]", "[link]", "link: this must be a list"),
         ('protocol = "m3ua"', 'msc = "west"', "link[1].msc: 'west' is none of msc"),
         (

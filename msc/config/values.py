@@ -54,7 +54,8 @@ def _cell(value: object) -> Cell:
 
 def _endpoint(value: object) -> Endpoint:
     form = 'an address: write "host:port", such as "127.0.0.1:2905"'
-    match = _match(r"(?:\[([0-9a-fA-F:.]+)\]:|((?:[\w-]{1,63}\.?)+):)?(\d{1,5})", value, form)
+    name = r"[\w-]{1,63}(?:\.[\w-]{1,63})*\.?"
+    match = _match(rf"(?:\[([0-9a-fA-F:.]+)\]:|({name}):)?(\d{{1,5}})", value, form)
     if int(match[3]) > 65535:
         raise ValueError(f"{value!r} is not an address: ports go up to 65535")
     return Endpoint(match[1] or match[2] or "127.0.0.1", int(match[3]))
