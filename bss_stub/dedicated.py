@@ -27,19 +27,16 @@ class Dedicated:
         if self._channel is None:
             self.on_closed("its BSS has no link to the MSC")
 
-    def _up(self, message: Message) -> None:
+    def send(self, message: Message) -> None:
         if self._channel:
             self._channel.send(message)
-
-    def send(self, message: Layer3) -> None:
-        self._up(message)
 
     def speak(self, frame: bytes) -> None:
         if self._stream:
             self._stream.send(frame)
 
     def fail(self) -> None:
-        self._up(bssmap.ClearRequest(cause=Cause.RADIO_FAILURE))
+        self.send(bssmap.ClearRequest(cause=Cause.RADIO_FAILURE))
 
     def on_message(self, message: Message) -> bool:
         assert self._channel
@@ -48,7 +45,7 @@ class Dedicated:
                 self._channel.cleared()
                 self.on_closed(f"the network cleared its channel with cause {message.cause:#04x}")
             case bssmap.AssignmentRequest():
-                self._up(self._assign(message))
+                self.send(self._assign(message))
             case Layer3() if self._mobile.link is self:
                 self._mobile.receive(message)
             case Layer3() | bssmap.CommonId():

@@ -88,26 +88,18 @@ def talker_priority(mask: int) -> Value:
     return Value(lambda v: Priority(v[0] & mask if v[0] & mask < 3 else 0), lambda p: bytes([p]), 1)
 
 
-class Named:
-    """Gives a class the standard's name for it: `ClearCommand` is CLEAR COMMAND."""
-
-    __slots__ = ()
-    NAME: ClassVar[str]
-
-    def __init_subclass__(cls) -> None:
-        if "NAME" not in vars(cls):
-            cls.NAME = re.sub(r"(?<=[a-z])(?=[A-Z0-9])", " ", cls.__name__).upper()
-
-
 @dataclass_transform(frozen_default=True, kw_only_default=True)
-class Message(Named):
+class Message:
     """A message is declared once, as fields in sending order, and that serves both directions."""
 
+    NAME: ClassVar[str]
+    """The standard's name: `ClearCommand` is CLEAR COMMAND."""
     encoded: ClassVar[tuple[object, bytes]] = None, b""
     """An instance's octets in the coding that it was last sent in."""
 
     def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
+        if "NAME" not in vars(cls):
+            cls.NAME = re.sub(r"(?<=[a-z])(?=[A-Z0-9])", " ", cls.__name__).upper()
         dataclass(frozen=True, kw_only=True)(cls)
 
     def describe(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ NO_KEY = 7
 class Element(NamedTuple):
     """A field's place in a message. Those with an IEI are optional."""
 
-    format: Literal["V", "LV", "half", "TV1", "TV", "TLV"]
+    format: Literal["V", "LV", "half", "TV1", "TLV"]
     value: Value = OCTETS
     iei: int | None = None
 
@@ -100,12 +100,7 @@ def _optional(kind: type[Layer3], reader: Reader) -> dict[str, Any]:
         iei = reader.octet("IEI")
         name, element = known.get(iei & 0xF0 if iei & 0x80 else iei, ("", None))
         try:
-            if iei & 0x80:
-                octets = bytes([iei & 15])
-            elif element and element.format == "TV":
-                octets = reader.take(element.value.minimum, name)
-            else:
-                octets = reader.prefixed(name)
+            octets = bytes([iei & 15]) if iei & 0x80 else reader.prefixed(name)
             if element:
                 values.setdefault(name, element.value.read(octets, name))
         except DecodeError:

@@ -29,6 +29,10 @@ _STATIC = Path(__file__).with_name("static")
 _PAGE_POLICY = {"Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'"}
 
 
+def _status(op: Operation) -> int:
+    return 201 if op.name == "start_call" else 200
+
+
 def _handler(operations: Operations, op: Operation) -> Callable[[Request], Awaitable[Response]]:
     async def handle(request: Request) -> Response:
         try:
@@ -38,8 +42,7 @@ def _handler(operations: Operations, op: Operation) -> Callable[[Request], Await
         if not isinstance(body, dict):
             raise OperationError("the body must be a JSON object", INVALID)
         arguments = dict(request.query_params) | body | request.path_params
-        status = 201 if op.name == "start_call" else 200
-        return _json(await operations.run(op.name, arguments), status)
+        return _json(await operations.run(op.name, arguments), _status(op))
 
     return handle
 
@@ -71,7 +74,7 @@ def _build(operations: Operations, feed: Feed, has_console: bool) -> FastAPI:
             op.path,
             _handler(operations, op),
             methods=[op.method],
-            status_code=201 if op.name == "start_call" else 200,
+            status_code=_status(op),
             operation_id=op.name,
             summary=op.summary,
             openapi_extra=_schema(op),

@@ -44,9 +44,8 @@ class LoadBss(Peer):
 
     def read(self) -> list[bytes]:
         """The frames that one read completes."""
-        received = self.sock.recv(
-            2048
-        )  # Little at a time, so that no timed answer waits behind it.
+        # Little at a time, so that no timed answer waits behind it.
+        received = self.sock.recv(2048)
         if not received:
             raise StartError("the MSC under load has closed the link")
         data, at, frames = self._buffer + received, 0, []
