@@ -7,6 +7,7 @@ from pathlib import Path
 
 from msc.anchor.msc import Msc
 from msc.anchor.voice import Bridge
+from msc.codec import ber
 from msc.config import Config
 from msc.config.values import Endpoint
 from msc.control.msc_operations import MscOperations
@@ -36,6 +37,8 @@ class MscNode(Node):
         return self.config.control.listen if self.config.control else None
 
     def _open(self, clock: Clock, links: Links) -> list[str]:
+        if self.config.relay:
+            ber.module()  # Loaded by the first MAP message, it would stall every call.
         host = rtp_host((self._relay and self._relay.rtp_host) or self.config.voice.host)
         frames: Counter[str] = Counter()
         silent, voiced = Bridge(host), partial(RtpBridge, host, self.events, frames)

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 from pycrate_asn1dir import TCAP_MAP
 
-from msc.codec import m3ua, sccp, tcap
+from msc.codec import ber, m3ua, sccp, tcap
 from msc.codec import map as map_codec
 from msc.codec.base import Priority
 from msc.codec.identity import Cell
@@ -13,6 +13,7 @@ from tests.invariants import check_at_rest, wind_up
 from tests.osmocom import STP, listening
 from tests.simulation import Network, configured
 from tests.support import assert_passed, need, results_of, tshark
+from vgcs_lab import Lab
 from vgcs_lab.ladder.capture import frames
 from vgcs_lab.ladder.packets import Reassembler
 
@@ -94,6 +95,12 @@ async def test_the_relay_scenario_through_osmo_stp(osmocom, tmp_path, transport)
         await results_of("relay", {"link": links}, processes=True, pcap=tmp_path / "relay.pcap")
     )
     check_map(tmp_path / "relay.pcap")
+
+
+async def test_the_asn1_is_compiled_before_the_first_call():
+    ber.module.cache_clear()
+    async with Lab("relay.toml"):
+        assert ber.module.cache_info().currsize == 1
 
 
 @pytest.fixture

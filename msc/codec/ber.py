@@ -10,7 +10,7 @@ _MAX_DEPTH = 20
 
 
 @cache
-def _module() -> Any:
+def module() -> Any:
     import asn1tools  # Slow to load, and only a lab with relays needs it.
 
     source = files(__package__).joinpath("group_call.asn").read_text()
@@ -18,13 +18,13 @@ def _module() -> Any:
 
 
 def encode(name: str, value: object) -> bytes:
-    return bytes(_module().encode(name, value))
+    return bytes(module().encode(name, value))
 
 
 def decode(name: str, data: bytes) -> Any:
-    module, definite = _module(), _definite(Reader(data), 0)
+    compiled, definite = module(), _definite(Reader(data), 0)
     try:
-        return module.decode(name, definite)
+        return compiled.decode(name, definite)
     except Exception as error:  # asn1tools lets IndexError, TypeError and others through.
         raise DecodeError(f"{name}: {error}") from None
 
