@@ -26,6 +26,11 @@ def pytest_runtest_makereport():
 
 
 @pytest.fixture
+def token(monkeypatch):
+    monkeypatch.setenv("VGCS_TOKEN", "open-sesame")
+
+
+@pytest.fixture
 def osmocom(tmp_path):
     programs = Osmocom(tmp_path)
     yield programs

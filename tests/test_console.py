@@ -97,11 +97,6 @@ async def test_dispatchers_and_relay_areas_show(lab, page):
     await expect(page.locator("#calls")).to_contain_text("No call is running")
 
 
-@pytest.fixture
-def token(monkeypatch):
-    monkeypatch.setenv("VGCS_TOKEN", "open-sesame")
-
-
 @pytest.mark.lab(control=True)
 @pytest.mark.usefixtures("token")
 async def test_the_page_asks_for_the_token_or_takes_it_from_the_address(lab, page):

@@ -99,11 +99,6 @@ async def test_another_site_is_turned_away(lab, http, headers):
     assert await lab.msc().calls() == []
 
 
-@pytest.fixture
-def token(monkeypatch):
-    monkeypatch.setenv("VGCS_TOKEN", "open-sesame")
-
-
 @pytest.mark.usefixtures("token")
 async def test_a_token_guards_all_but_the_public_pages(http):
     for path in ("/calls", "/events", "/metrics", "/static/../calls"):
