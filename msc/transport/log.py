@@ -15,7 +15,10 @@ import structlog
 from msc.events import DEBUG, ERROR, INFO, WARNING, Event, Events, Kind
 from msc.transport.spool import Spool
 
-_BATCH, _BATCH_SECONDS = 64, 0.02
+_BATCH = 64
+"""So many events are put into words at once."""
+_DELAY = 0.02
+"""Waking the writing thread costs as much as a dozen lines, so it is done this seldom."""
 
 
 class LogLevel(StrEnum):
@@ -35,6 +38,7 @@ class LogFormat(StrEnum):
 
 
 _LEVEL_NAMES = {level.number: level.value for level in LogLevel}
+_encode = json.JSONEncoder(check_circular=False).encode
 
 
 @lru_cache(2)
@@ -50,7 +54,7 @@ def _json_lines(events: list[Event]) -> str:
         row["timestamp"] = f"{_second(second)}.{micro:06}+00:00"
         row["level"] = _LEVEL_NAMES[event.kind.level]
     # One run of the encoder takes half the time of many. No string holds a bare quote.
-    return json.dumps(rows)[1:-1].replace('}, {"event": ', '}\n{"event": ')
+    return _encode(rows)[1:-1].replace('}, {"event": ', '}\n{"event": ')
 
 
 def _console_line(renderer: structlog.dev.ConsoleRenderer, event: Event) -> str:
@@ -76,24 +80,34 @@ class Log:
         self._events = events
         self._loop = asyncio.get_running_loop()
         self._batch: list[Event] = []
+        self._worded: list[str] = []
+        self._unsent = 0
         # A lab reads the debug log for its verdicts, and must not be kept waiting.
-        self._delay = 0 if level is LogLevel.DEBUG else _BATCH_SECONDS
+        self._delay = 0 if level is LogLevel.DEBUG else _DELAY
         self._spool = Spool(partial(os.dup, sys.stderr.fileno()), self._mark_gap, self._give_up)
         events.subscribe(self._keep, level.number)
         logging.basicConfig(stream=self, format="%(message)s")
         logging.captureWarnings(True)
 
     def _keep(self, event: Event) -> None:
-        if not self._batch:
+        if not self._unsent:
             self._loop.call_later(self._delay, self._send)
+        self._unsent += 1
         self._batch.append(event)
         if len(self._batch) >= _BATCH:
-            self._send()
+            self._word()
 
-    def _send(self) -> None:
+    def _word(self) -> None:
         batch, self._batch = self._batch, []
         if batch:
-            self._put(self._lines(batch) + "\n", len(batch))
+            self._worded.append(self._lines(batch) + "\n")
+
+    def _send(self) -> None:
+        lines, self._unsent = self._unsent, 0
+        self._word()
+        worded, self._worded = self._worded, []
+        if worded:
+            self._put("".join(worded), lines)
 
     def _put(self, text: str, lines: int) -> None:
         if not self._spool.put(text.encode(sys.stderr.encoding, "backslashreplace"), lines):
@@ -105,10 +119,12 @@ class Log:
             self._loop.call_soon_threadsafe(self._put, text, 1)
 
     def _mark_gap(self, lines: int) -> None:
-        later, self._batch = self._batch, []
+        self._word()
+        later, self._worded = self._worded, []
         reason = f"the log has lost {lines} lines here, because its reader was too slow"
         self._events.emit(Kind.ERROR, reason, output="log", count=lines)
-        self._batch += later
+        self._word()
+        self._worded += later
         self._send()
 
     def _give_up(self, error: OSError) -> None:
