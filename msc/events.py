@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Self
 
-from msc.codec.base import PLAIN, plain
+from msc.codec.base import PLAIN, wording
 
 DEBUG, INFO, WARNING, ERROR, NEVER = 10, 20, 30, 40, 100
 
@@ -94,7 +94,8 @@ class Event:
         }
         for name, value in self.fields.items():
             if value is not None:
-                shown[name] = value if type(value) in PLAIN else plain(value)
+                kind: type = type(value)
+                shown[name] = value if kind in PLAIN else wording(kind)(value)
         return shown
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from enum import Enum, IntEnum
+from functools import cache
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 
@@ -123,14 +124,19 @@ PLAIN = frozenset({type(None), bool, int, float, str})
 
 def plain(value: object) -> Any:
     """A field's value as logs, scenarios and the API show it."""
-    if type(value) in PLAIN:
-        return value
-    if isinstance(value, Enum):
-        return (value._name_ or "none").lower()
-    if isinstance(value, bytes):
-        return value.hex()
-    if type(value) is tuple or isinstance(value, list):
-        return [plain(item) for item in value]
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    return str(value)
+    kind: type = type(value)
+    return value if kind in PLAIN else wording(kind)(value)
+
+
+@cache
+def wording(kind: type) -> Callable[[Any], Any]:
+    """How `plain` shows the values of a type that JSON does not have."""
+    if issubclass(kind, Enum):
+        return cache(lambda member: (member.name or "none").lower())
+    if issubclass(kind, bytes):
+        return bytes.hex
+    if kind is tuple or issubclass(kind, list):
+        return lambda items: [plain(item) for item in items]
+    if issubclass(kind, dict):
+        return lambda items: {key: plain(item) for key, item in items.items()}
+    return str
