@@ -15,7 +15,16 @@ from tests.helpers.simulation import DIALECTS, Network, configured, speaking
 from tests.helpers.support import CAPTURE, EXAMPLE, command
 from tests.helpers.wrappings import pcap_file
 from tests.test_fuzz import damaged
-from tests.test_races import CASES, LARGE, SEEDS, case, without_u4, without_u7
+from tests.test_races import (
+    CASES,
+    EMERGENCY,
+    LARGE,
+    PRIVILEGED,
+    SEEDS,
+    case,
+    without_u4,
+    without_u7,
+)
 from vgcs_lab.audit.hearing import Hearing
 from vgcs_lab.audit.rules import Rule
 from vgcs_lab.ladder.capture import frames
@@ -140,6 +149,63 @@ def test_it_catches_a_dropped_seized_command(tmp_path):
     assert not findings(saved(two_turns(drop=False), tmp_path / "x"))
     (found,) = findings(saved(two_turns(drop=True), tmp_path / "x"))
     assert found.verdict == "FAIL" and "and 0.23.4 no UPLINK SEIZED COMMAND" in found.detail
+
+
+def spoilt(tmp_path, fault, *actions, pause=0.1):
+    """The findings in a call in which the MSC has this fault."""
+    with recording():
+        net = Network(configured()).start_all()
+    net.operate("msc").fault(**fault)
+    for action in (*actions, ("msc", "end_call", 200)):
+        races.act(net, *action)
+        net.advance(pause)
+    assert net.found("fault.injected")
+    return [(r.verdict, *kinds([r])) for r in findings(saved(net, tmp_path / "x"))]
+
+
+def test_a_request_that_crosses_the_anchors_order_to_end_is_not_taken_as_accepted(tmp_path):
+    with recording(is_far=True):
+        net = Network(configured(base="relay.toml")).start_all()
+    for action in (("anchor", "start_call", 200), ("harbour", "talk", "guard")):
+        races.act(net, *action)
+        net.advance(1)
+    races.act(net, "anchor", "end_call", 200)
+    races.act(net, "harbour", "terminate", "guard")
+    net.advance(1)
+    assert "TERMINATION REQUEST" in net.ladder()
+    assert not (found := findings(saved(net, tmp_path / "x"))), told(found)
+
+
+CALLS = "north", "call", "driver", 200
+SEIZED = {"action": "drop", "message": "UPLINK SEIZED COMMAND"}
+
+
+@pytest.mark.parametrize("peer", ["north", "south"])
+def test_a_bss_must_hear_of_a_caller_only_above_normal_priority(tmp_path, peer):
+    fault, urgent = SEIZED | {"peer": peer}, ("south", "call", "controller", 200, EMERGENCY)
+    assert spoilt(tmp_path, fault, CALLS, pause=8) == []
+    assert spoilt(tmp_path, fault, urgent, pause=8) == [("REMARK", Rule.PRIORITY_NOT_TOLD.title)]
+
+
+def test_a_later_seized_does_not_stand_in_for_a_lost_one(tmp_path):
+    turns = [
+        *(CALLS, ("north", "release", "driver"), ("north", "talk", "guard")),
+        *(("yard", "talk", "shunter", PRIVILEGED), ("south", "talk", "controller", EMERGENCY)),
+        *(("south", "release", "controller"), ("north", "talk", "driver")),
+    ]
+    found = spoilt(tmp_path, SEIZED | {"peer": "south", "nth": 2}, *turns)
+    assert found == [("FAIL", Rule.NOT_TOLD_BUSY.title)]
+
+
+def test_a_doubled_grant_is_one_finding(tmp_path):
+    fault = {"action": "duplicate", "message": "UPLINK REQUEST ACKNOWLEDGE"}
+    turns = ("msc", "start_call", 200), ("north", "talk", "guard")
+    assert spoilt(tmp_path, fault, *turns, pause=4) == [("FAIL", Rule.UNASKED.title)]
+
+
+def test_a_caller_on_the_group_channel_is_still_owed_its_connect(tmp_path):
+    found = spoilt(tmp_path, {"action": "drop", "message": "CONNECT"}, CALLS, pause=4)
+    assert found == [("FAIL", Rule.SETUP_UNANSWERED.title)]
 
 
 def test_a_packet_that_only_the_capture_lacks_convicts_nobody(tmp_path):

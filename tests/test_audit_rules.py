@@ -504,6 +504,32 @@ def test_a_new_call_starts_while_a_bss_of_the_last_is_out_of_reach(s):
     s.send(189, MSC, sccp.Unitdata(called=everybody, calling=everybody, data=raw("30 040120")))
 
 
+@story(Rule.ENDED_UNANSWERED, is_proven=False)
+def test_the_originators_request_gets_only_the_clearing(s):
+    s.north.up(ENDING)
+    s.end()
+
+
+@story()
+def test_the_originator_lets_go_before_its_answer(s):
+    s.north.up(ENDING, RELEASE)
+    s.end()
+
+
+@story(Rule.PRIORITY_NOT_TOLD)
+def test_a_bss_joins_again_and_hears_nothing_of_a_privileged_talker(s):
+    s.let_go(s.north)
+    for control in (s.north, s.south):
+        control.down(seized(PRIVILEGED))
+    s.south.clear(cause=32)
+    s.cells[1].clear(cause=32)
+    features, bearer = Features.TALKER_PRIORITY, {"channel_type": FULL_RATE_SPEECH, "cell": CELL}
+    control = s.line(SOUTH).down(bssmap.VgcsSetup(reference=CALL, features=features))
+    control.up(bssmap.VgcsSetupAck(features=features))
+    cell = s.line(SOUTH).down(bssmap.VgcsAssignmentRequest(**bearer, requirement=1, reference=CALL))
+    cell.up(bssmap.VgcsAssignmentResult(**bearer))
+
+
 def test_every_rule_is_broken_here_and_is_in_the_manual():
     assert {test.rule for test in globals().values() if hasattr(test, "rule")} == {None, *Rule}
     lines = (ROOT / "docs/captures.md").read_text().lower().splitlines()

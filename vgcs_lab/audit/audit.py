@@ -70,6 +70,8 @@ class Audit:
                 call.record.recent.append(rung)
                 is_asking = rung.title == map_codec.ProcessGroupCallSignalling.NAME
                 call.grants.is_relayed |= is_asking and msc == rung.source
+                is_end = rung.title == map_codec.SendGroupCallEndSignalResult.NAME
+                call.is_ended_by_anchor |= is_end and msc == rung.target
 
     def _prune(self, call: Call, connections: Iterable[Connection]) -> Iterator[Call]:
         for connection in connections:

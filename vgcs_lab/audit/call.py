@@ -36,6 +36,8 @@ class Call:
         self.up: Rung | None = None
         """CONNECT, or the first cell's result if no mobile called."""
         self.ending: Rung | None = None
+        self.is_ended_by_anchor = False
+        """At a relay. A TERMINATION then answers no request that comes afterwards."""
         self.may_be_over: Rung | None = None
         """A BSS was cleared for no fault, and the MSC has said nothing to another since."""
         self._was_cut_off = False
@@ -56,6 +58,8 @@ class Call:
             line = self.lines[connection] = Line(bss, rung)
             self._opened(line, seen, connection)
         self.last = rung
+        if (caller := self.caller) and (self.up or caller.freed or caller is not self.floor.talker):
+            record.settle(caller.bss, caller)
         record.age(rung.time)
         if rung.title:
             record.recent.append(rung)
@@ -130,7 +134,8 @@ class Call:
                 if talker.bss == line.bss:
                     talker.is_originator = bool(told.attributes & gcc.Attributes.ORIGINATOR)
             case gcc.TerminationRequest() as request if self.reference and not self.ending:
-                self._termination.asked(line, seen, request, self.reference)
+                if not self.is_ended_by_anchor:
+                    self._termination.asked(line, seen, request, self.reference)
             case gcc.TerminationReject() as reject:
                 self._termination.rejected(line, rung, reject.cause)
             case gcc.Termination():
@@ -228,6 +233,7 @@ class Call:
 
     def _terminated(self, line: Line, rung: Rung, leg: Leg | None) -> None:
         line.duties.pop(Rule.SETUP_UNANSWERED, None)
+        self.record.settle(line.bss, self.caller)
         is_answer = self._termination.terminated(line, rung)
         for other in self.lines.values() if is_answer else () if leg else [line]:
             self._expect(other, Rule.NOT_CLEARED, rung, "no CLEAR COMMAND")
@@ -246,6 +252,8 @@ class Call:
                 self.record.report(finding)
             self.record.is_alive(line.bss)
             self._was_cut_off &= not leg.was_told
+            if cause == Cause.CALL_CONTROL:
+                self._termination.cleared(line.bss, rung)
             self._note_clearing(leg, rung, cause)
             self._leaves(leg, rung)
             for other in self.lines.values():
@@ -253,7 +261,11 @@ class Call:
                     self._expect(other, Rule.NOT_CLEARED, rung, "no CLEAR COMMAND")
         line.duties.pop(Rule.NOT_CLEARED, None)
         if rung.time - line.first.time <= PATIENCE:
-            line.duties.pop(Rule.SETUP_UNANSWERED, None)
+            _, unanswered = line.duties.pop(Rule.SETUP_UNANSWERED, (0, None))
+            if unanswered and talker and talker is self.caller and -inf < line.assigned < inf:
+                # Its CONNECT may still come on the group channel.
+                words, evidence = unanswered.words, unanswered.evidence
+                self.record.owe(line.bss, talker, unanswered.rule, words, *evidence)
         self.record.settle(line.bss, line)
         self._expect(line, Rule.CLEAR_UNANSWERED, rung, "no CLEAR COMPLETE")
         line.is_cleared = True

@@ -9,7 +9,7 @@ from vgcs_lab.audit.rules import PATIENCE, Rule
 from vgcs_lab.ladder.rung import Rung
 
 _MAX_TALKS, _MAX_UNTOLD = 100, 16
-_STATE = "state"
+_STATE, _PRIORITY = "state", "priority"
 
 
 class Floor:
@@ -77,9 +77,12 @@ class Floor:
     def moves_on(self, leg: Leg) -> None:
         """The MSC sends this BSS something later, so a SEIZED that it owes will not come."""
         for talk in () if leg.is_behind else leg.untold:
-            debt = self.record.settle(leg.name, talk)
-            if not leg.line.is_joining:
-                self.record.suspect(leg.name, debt)
+            self._will_not_come(leg, talk)
+
+    def _will_not_come(self, leg: Leg, talk: Talk) -> None:
+        debt = self.record.settle(leg.name, talk)
+        if not leg.line.is_joining:
+            self.record.suspect(leg.name, debt)
 
     def grant(self, leg: Leg, talk: Talk) -> None:
         record, rung, old = self.record, talk.start, self.talker
@@ -128,6 +131,8 @@ class Floor:
             talk = next((t for t in untold if t.has(priority) or not leg.is_aware), untold[-1])
             self.record.settle(leg.name, talk)
             leg.is_behind = talk is not untold[-1]
+            for skipped in untold[: untold.index(talk)] if talk.has(priority) else ():
+                self._will_not_come(leg, skipped)
             if leg.is_aware and priority < talk.priority:
                 words = f"The grant was {talk.priority}, and {cite(rung)} says {priority}."
                 self.record.blame(Rule.WRONG_PRIORITY, words, talk.start, rung)
@@ -239,7 +244,17 @@ class Floor:
             self._compare(leg)
         return None
 
+    def _compare_priority(self, leg: Leg) -> None:
+        """A BSS starts seized, and until it is told otherwise takes that for normal priority."""
+        seized = (o.seized for o in self.legs.values() if o.seized and o.priority > NORMAL)
+        if leg.was_told or not (leg.is_ready and leg.is_aware and (rung := next(seized, None))):
+            self.record.settle(leg.name, _PRIORITY)
+        else:
+            words = f"{rung.target} got {cite(rung)} above normal priority, and {leg.name} none."
+            self.record.owe(leg.name, _PRIORITY, Rule.PRIORITY_NOT_TOLD, words, rung)
+
     def _compare(self, leg: Leg) -> None:
+        self._compare_priority(leg)
         record, truth = self.record, self._truth
         if not (truth and leg.is_ready) or leg.is_busy in (None, truth[0]) or leg.is_held:
             record.settle(leg.name, _STATE)

@@ -57,11 +57,13 @@ class Grants:
             if not (talker.cell or talker.way):
                 talker.cell = message.cell
 
-    def granted(self, leg: Leg, rung: Rung, said: Priority | None, call: int | None) -> Talk:
+    def granted(self, leg: Leg, rung: Rung, said: Priority | None, call: int | None) -> None:
         request = self._answered(leg, rung, said)
         priority = request.priority if request and leg.is_aware else said or NORMAL
         if request is None:
             self._record.blame(Rule.UNASKED, f"{cite(rung)} answers no request.", rung)
+            if (talker := self._floor.talker) and talker.bss == leg.name and talker.has(priority):
+                return  # A copy of the last one begins no turn.
             talk = Talk(leg.name, rung, Party(), priority)
         else:
             talk = Talk(leg.name, rung, request.party, priority, request.cell, asked=request.rung)
@@ -78,7 +80,6 @@ class Grants:
         self._floor.grant(leg, talk)
         if request and request.is_crossed:
             talk.is_sure, leg.is_busy = False, None
-        return talk
 
     def overdue(self, leg: Leg, now: float) -> list[Finding]:
         requests, leg.requests = leg.requests, []

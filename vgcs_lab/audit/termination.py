@@ -75,6 +75,17 @@ class Termination:
         """The uplink has changed hands, and a request that crossed that may be discarded."""
         self._record.settle(bss, _ANSWER)
 
+    def cleared(self, bss: str, rung: Rung) -> None:
+        """A mobile that has let go meanwhile can be sent nothing."""
+        debt, talker = self._record.settle(bss, _ANSWER), self._floor.talker
+        if debt and talker and talker.bss == bss and rung.time - debt.evidence[0].time <= PROMPT:
+            words = f"{debt.words}\n{cite(rung)} followed, and no TERMINATION."
+            doubt = "The call may have been ending for another reason."
+            evidence = [*debt.evidence, rung]
+            self._record.report(
+                Finding(Rule.ENDED_UNANSWERED, self._record.msc, words, evidence, doubt)
+            )
+
     def terminated(self, line: Line, rung: Rung) -> bool:
         """Whether this TERMINATION answers a request."""
         ask, self._ask = self._ask, None
