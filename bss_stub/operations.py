@@ -8,6 +8,7 @@ from pydantic import Field, ValidationError
 from bss_stub.bss.bss import StubBss
 from bss_stub.mobile.mobile import Mobile, MobileError, SetupKind
 from bss_stub.mobile.population import Luggage, Population
+from msc.codec import bssap
 from msc.codec.base import Priority
 from msc.codec.identity import CallReference, Cell
 from msc.config import Config
@@ -161,6 +162,8 @@ class MobileOperations(Operations):
 
 
 class StubOperations(MobileOperations, FaultOperations):
+    _never_sends = bssap.FROM_MSC
+
     def __init__(self, bss: StubBss) -> None:
         super().__init__(bss.population)
         self.stack = bss.stack

@@ -34,7 +34,8 @@ FROM_MSC = {
     *("TERMINATION", "GET STATUS", "SET PARAMETER", "HANDOVER REQUEST", "HANDOVER SUCCEEDED"),
     *(name for name in MESSAGES if name.endswith((" COMMAND", " REJECT", " ACCEPT"))),
 }
-"""The other messages that we code come from a BSS or its mobiles."""
+FROM_BSS = MESSAGES.keys() - FROM_MSC - BOTH_WAYS
+"""Or from its mobiles."""
 
 
 def standard_name(text: str) -> str:

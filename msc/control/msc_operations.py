@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 
 from msc.anchor.bss.leg import BssLeg
 from msc.anchor.msc import Msc
+from msc.codec import bssap
 from msc.codec.base import Priority, plain
 from msc.codec.bssmap_ie import Cause
 from msc.config import Config, ConfigError, load
@@ -29,6 +30,8 @@ _RELOADED = {"group", "subscriber", "cell", "cell_sets", "csv"}
 
 
 class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
+    _never_sends = bssap.FROM_BSS
+
     def __init__(
         self, msc: Msc, frames: Counter[str], path: Path | None = None, token: str | None = None
     ) -> None:

@@ -1,7 +1,7 @@
 """An operation is declared once, as a method. HTTP, the commands and scenarios are made from it."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, TypeVar, get_type_hints
@@ -50,6 +50,10 @@ class Operation:
     @property
     def summary(self) -> str:
         return inspect.getdoc(self.function) or ""
+
+    @property
+    def is_query(self) -> bool:
+        return self.method == "GET"
 
     @property
     def parameters(self) -> list[inspect.Parameter]:
@@ -140,6 +144,7 @@ class FaultOperations(Operations):
     """What an MSC and a stub both offer, to misbehave on purpose."""
 
     stack: Stack
+    _never_sends: Container[str]
 
     def _port(self, peer: str | None, call: int | None) -> Port:
         raise NotImplementedError
@@ -161,6 +166,9 @@ class FaultOperations(Operations):
             find(dict.fromkeys(self.stack.router.names.values()), peer, "peer")
         if (action == "replace") != (octets is not None):
             raise OperationError("octets: give them for replace, and only for it", INVALID)
+        if direction == "send" and message in self._never_sends:
+            reason = f"direction: this node never sends {message}; give receive, or arm its peer"
+            raise OperationError(reason, INVALID)
         if len(self.stack.faults.armed) >= MAX_FAULTS:
             raise OperationError(f"{MAX_FAULTS} faults are armed, which is the limit")
         fault = Fault(action, message, direction, peer, nth, times, seconds, octets or b"")
