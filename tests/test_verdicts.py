@@ -13,7 +13,7 @@ import pytest
 from msc.config import ConfigError
 from msc.events import Kind
 from tests.helpers.support import BIN, command, results_of, tshark
-from vgcs_lab import ExpectationError
+from vgcs_lab import ExpectationError, OperationError, Priority, UplinkSeized
 from vgcs_lab.playing import scenario as scenarios
 from vgcs_lab.running import vocabulary
 from vgcs_lab.running.plan import SHIPPED, free_address
@@ -101,6 +101,7 @@ async def test_a_value_matches_in_each_spelling(written, opening, lines):
         ("msc talker.channel channel=own", "channel cannot be"),
         ("driver talking speaker=guard", "has no field 'speaker'"),
         ("north COMMON ID call=200", "COMMON ID comes outside any call"),
+        ("north CM SERVICE REQUEST call=200", "CM SERVICE REQUEST comes outside any call"),
         ("msc is idle call=200", "idle has no field 'call'; it has none"),
         ("north UPLINK REQUEST priority=emergency priority=normal", "priority is given twice"),
         ("driver is evicted", "a mobile cannot be 'evicted'"),
@@ -173,8 +174,8 @@ CASES = {
     f"case\n{SLOW}expect driver talking by=0.2": (FAIL, "by 0.2 s after the last action"),
     f"case\n{SLOW}expect driver talking by=60": (PASS, ""),
     f"case\n{SLOW}expect no driver talking by=0.2": (PASS, ""),
-    f"case\n{SLOW}msc calls\nexpect msc call.started by=0.1": (FAIL, "came:     "),
-    f"case\n{SLOW}msc calls\nexpect no msc call.started by=0.1": (PASS, ""),
+    f"case\n{SLOW}msc clear-faults\nexpect msc call.started by=0.1": (FAIL, "came:     "),
+    f"case\n{SLOW}msc clear-faults\nexpect no msc call.started by=0.1": (PASS, ""),
     f"case\n{TALKING}expect no north SETUP call=299\nexpect msc is busy call=299 within=0.01": (
         FAIL,
         "call=200",
@@ -184,7 +185,7 @@ CASES = {
         "never did",
     ),
     f"case\nabout whose=ours\nmsc seize 200\nexpect {MISS}": (Verdict.INCONCLUSIVE, "not running"),
-    f"case\n{TALKING}pause 0.01\nmsc calls\nexpect driver is talking": (PASS, ""),
+    f"case\n{TALKING}pause 0.01\nmsc clear-faults\nexpect driver is talking": (PASS, ""),
     f"case\n{TALKING}expect msc is free within=0.01": (FAIL, "it is:    busy subscriber=driver"),
     f"feature\n{WRONG}": (FAIL, "after:    shunter talk privileged"),
     f"case\nrequire {MISS}\nexpect {MISS}": (Verdict.UNSUPPORTED, "require"),
@@ -210,14 +211,63 @@ def test_in_pytest_a_forgotten_await_or_an_unfired_fault_fails_the_test(tmp_path
         "    lab.msc().seize(200)\n"
         "async def test_never_fires(lab):\n"
         "    await lab.msc().fault('drop', 'CONNECT')\n"
+        "import asyncio, pytest\n"
+        "async def test_forgets_a_task(lab):\n"
+        "    watch = asyncio.create_task(lab.msc().expect_no('call.started', within=60))\n"
+        "    await lab.mobile('driver').start_call(200)\n"
+        "async def test_right_with_tasks(lab):\n"
+        "    never = asyncio.create_task(lab.msc().expect('call.ended', within=60))\n"
+        "    with pytest.raises(AssertionError):\n"
+        "        await asyncio.create_task(lab.msc().expect('call.started', within=0))\n"
+        "    never.cancel()\n"
+        "async def test_warns(lab):\n"
+        "    await lab.members['north'].run('send', {'octets': '0001ff'})\n"
+        "    await lab.bss('north').expect('CONFUSION')\n"
         "async def test_right(lab):\n"
         "    await lab.msc().fault('duplicate', 'SET PARAMETER')\n"
         "    assert await lab.mobile('driver').start_call(200)\n"
     )
     done = command("pytest", "-W", "error::RuntimeWarning", cwd=tmp_path)
-    assert "3 failed, 1 passed" in done.stdout and "error" not in done.stdout.splitlines()[-1]
+    assert (
+        "4 failed, 3 passed, 1 warning" in done.stdout
+        and "error" not in done.stdout.splitlines()[-1]
+    )
     for words in ("test_mine.py:2: start_call(...) was never", "seize(...)", "and never did"):
         assert words in done.stdout
+    assert "its task was never awaited" in done.stdout and "not expected: msc:" in done.stdout
+
+
+async def test_a_query_moves_neither_the_look_back_nor_the_clock(written):
+    taken = TALKING + "shunter talk privileged\npause 0.2\nmsc show-call 200\n"
+    late = TALKING + 'yard fault delay "UPLINK REQUEST" seconds=0.5\nshunter talk privileged\n'
+    text = (
+        f"case A\n{TALKING}shunter talk privileged\ngiven shunter talking\nmsc calls\n"
+        "expect no msc uplink.preempted\n"
+        f"case B\n{late}pause 0.4\nmsc status\nexpect yard UPLINK REQUEST ACKNOWLEDGE by=0.45\n"
+        f"case C\n{taken}expect msc uplink.preempted by=5"
+    )
+    results = await results_of(written(text))
+    assert [result.verdict for result in results] == [FAIL, FAIL, PASS]
+    assert results[2].timings[0][0].startswith("shunter talk privileged")
+
+
+async def test_no_way_of_writing_a_check_makes_it_empty(lab):
+    assert await lab.mobile("driver").start_call(200)
+    north, top = lab.bss("north"), Priority.EMERGENCY
+    with pytest.raises(TypeError, match="within takes seconds"):
+        await north.expect(UplinkSeized, top)
+    with pytest.raises(ExpectationError, match="priority is normal"):
+        await north.expect(UplinkSeized(cause=9, priority=top), 0)
+    await north.expect(UplinkSeized(cause=9, priority=Priority.NORMAL), 1)
+    assert not hasattr(lab.mobile("guard"), "is_talking")
+    with pytest.raises(OperationError, match="did you mean 'seize'"):
+        await lab.msc().sieze(200)
+
+
+@pytest.mark.parametrize(("node", "message"), [("msc", "UPLINK REQUEST"), ("north", "CONNECT")])
+async def test_a_fault_that_could_never_fire_is_refused(lab, node, message):
+    with pytest.raises(OperationError, match=f"never sends {message}; give receive"):
+        await lab.actor(node).fault("drop", message)
 
 
 @pytest.fixture

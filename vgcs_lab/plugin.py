@@ -1,5 +1,6 @@
 """The pytest plugin: an async `lab` fixture, the `lab` marker and the --lab-config option."""
 
+import asyncio
 import functools
 import inspect
 import warnings
@@ -8,6 +9,9 @@ from typing import Any
 
 import pytest
 
+from msc.events import Kind
+from vgcs_lab.running.actors import SILENCE
+from vgcs_lab.running.journal import ExpectationError
 from vgcs_lab.running.lab import Lab
 
 try:
@@ -40,6 +44,20 @@ else:
                 pytest.mark.asyncio(obj)
 
 
+async def _unheeded(running: Lab) -> list[str]:
+    """The expectations that have failed in tasks whose outcome nobody has looked at."""
+    watchers = running.journal.watchers
+    tasks = [task for task in watchers if task and task is not asyncio.current_task()]
+    if tasks:
+        await asyncio.wait(tasks, timeout=SILENCE)
+    return [
+        f"{watchers[task]}: its task was never awaited\n{error}"
+        for task in tasks
+        if getattr(task, "_log_traceback", False)  # How asyncio itself knows that.
+        and isinstance(error := task.exception(), ExpectationError)
+    ]
+
+
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
     """A forgotten `await`, or a fault that never fired, means that the test tested nothing."""
@@ -56,8 +74,12 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
         finally:
             while running.journal.unawaited:
                 running.journal.unawaited.popitem()[0].close()
-        if faults := faults or await running.unfired_faults():
+        if faults := faults or await _unheeded(running) or await running.unfired_faults():
             pytest.fail("\n".join(faults), pytrace=False)
+        is_spoilt = any(event["event"] == Kind.FAULT for event in running.journal.events)
+        if not (is_spoilt or running.vocabulary.has_raw_octets):
+            for fault in running.journal.faults():
+                warnings.warn(f"not expected: {fault}", stacklevel=1)
         return outcome
 
     item.obj = checked if inspect.iscoroutinefunction(test) else test

@@ -113,7 +113,7 @@ class _Run:
             judged += step.weight == "expect" or (
                 step.weight == "require" and not case.has("expect")
             )
-            if step.verb in ("do", "kill", "start"):
+            if step.is_action:
                 action = step
             elif action and step.weight == "expect" and event:
                 if (took := event.get("time", 0) - self._journal.acted_at) >= 0:

@@ -36,6 +36,7 @@ class Step:
     values: Json = field(default_factory=dict)
     weight: str = ""
     """An expectation's first word: expect, require or given."""
+    is_action: bool = False
 
 
 @dataclass
@@ -251,7 +252,7 @@ def _step(number: int, line: str, vocabulary: Vocabulary) -> Step:
         case ["kill" | "start" as verb, node] if not values:
             driven = [*lab.mscs, *(bss.name for bss in lab.bss if bss.rsl or not bss.external)]
             find(dict.fromkeys(driven), _actor(lab, node), "node")
-            return Step(number, line, verb, _actor(lab, node))
+            return Step(number, line, verb, _actor(lab, node), is_action=True)
         case [weight, *rest] if weight == "expect" or (
             weight in _WEIGHTS and _actor(lab, weight) not in _actors(lab)
         ):
@@ -271,7 +272,8 @@ def _step(number: int, line: str, vocabulary: Vocabulary) -> Step:
             bound, named = bind(lab, actor, operation, tuple(arguments), values)
             if (reference := bound.check(named).get("reference")) is not None:
                 find({str(g.reference): g for g in lab.group}, str(reference), "call reference")
-            return Step(number, line, "do", actor, (operation, *arguments), values)
+            given = operation, *arguments
+            return Step(number, line, "do", actor, given, values, is_action=not bound.is_query)
     raise ValueError(
         "write WHO OPERATION ..., expect ..., say TEXT, pause SECONDS, kill NODE or start NODE"
     )

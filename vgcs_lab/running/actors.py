@@ -6,7 +6,9 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from dataclasses import replace
+from enum import Enum
 from functools import partial, wraps
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from bss_stub.operations import MobileOperations, StubOperations, destination
@@ -52,6 +54,8 @@ def watched(
     ) -> Coroutine[Any, Any, _Outcome]:
         async def awaited() -> _Outcome:
             del self.journal.unawaited[coroutine]
+            if method.__name__.startswith("expect"):
+                self.journal.watchers[asyncio.current_task()] = place
             return await method(self, *args, **kwargs)
 
         coroutine, caller = awaited(), sys._getframe(1)
@@ -63,10 +67,11 @@ def watched(
     return call
 
 
-def bind(
-    config: Config, actor: str, verb: str, args: tuple[Any, ...], kwargs: Json
-) -> tuple[Operation, Json]:
-    """An actor's operation, with its arguments named and checked."""
+class NoOperationError(OperationError, AttributeError):
+    """A handle has no attribute but its operations. Any other would be true in an `assert`."""
+
+
+def _operation(config: Config, actor: str, verb: str) -> Operation:
     if actor in config.mscs:
         catalogue = MscOperations.catalogue()
     elif actor in config.names.values():
@@ -74,9 +79,24 @@ def bind(
     else:
         names = dict.fromkeys([*config.subscriber_names.values(), *config.names.values()])
         find(names, actor, "MSC, BSS or subscriber")
-        catalogue, args = MobileOperations.catalogue(), (actor, *args)
+        catalogue = MobileOperations.catalogue()
     spelt = {name.replace("_", "-"): operation for name, operation in catalogue.items()}
-    operation = find(spelt, verb.lower().replace("_", "-"), "operation")
+    return find(spelt, verb.lower().replace("_", "-"), "operation")
+
+
+def _check_limits(**limits: object) -> None:
+    """A field's value that is given without its name would pass for a time."""
+    for name, value in limits.items():
+        if isinstance(value, Enum | bool) or not isinstance(value, Real | None):
+            raise TypeError(f"{name} takes seconds, not {value!r}; give fields by their names")
+
+
+def bind(
+    config: Config, actor: str, verb: str, args: tuple[Any, ...], kwargs: Json
+) -> tuple[Operation, Json]:
+    """An actor's operation, with its arguments named and checked."""
+    operation = _operation(config, actor, verb)
+    args = args if actor in config.names.values() else (actor, *args)
     names_in_order = [parameter.name for parameter in operation.parameters]
     if len(args) > len(names_in_order):
         takes = ", ".join(names_in_order) or "nothing"
@@ -98,12 +118,18 @@ class Actor:
     def __getattr__(self, verb: str) -> Callable[..., Awaitable[Any]]:
         if verb.startswith("_"):
             raise AttributeError(verb)
+        try:
+            _operation(self._lab.config, self.name, verb)
+        except OperationError as error:
+            raise NoOperationError(str(error), error.status) from None
         return partial(self.run, verb)
 
     @watched
     async def run(self, verb: str, /, *args: Any, **kwargs: Any) -> Any:
         operation, arguments = bind(self._lab.config, self.name, verb, args, kwargs)
         self._lab.vocabulary.has_raw_octets |= "octets" in arguments
+        if operation.is_query:  # It changes nothing, so no expectation counts from it.
+            return await self._member().run(operation.name, arguments)
         return await self._do(operation, arguments)
 
     async def _do(self, operation: Operation, arguments: Json) -> Any:
@@ -127,6 +153,7 @@ class Actor:
         self, what: object, /, within: float | None = None, by: float | None = None, **fields: Any
     ) -> Json:
         """Wait for a message, an event, a mobile's change or a state, and return its event."""
+        _check_limits(within=within, by=by)
         expected = Expectation.of(self._lab.vocabulary, self.name, what, fields)
         return await self._expect(expected, max(WITHIN, by or 0) if within is None else within, by)
 
@@ -151,6 +178,7 @@ class Actor:
     async def expect_no(
         self, what: object, /, within: float | None = None, by: float | None = None, **fields: Any
     ) -> None:
+        _check_limits(within=within, by=by)
         expected = Expectation.of(self._lab.vocabulary, self.name, what, fields)
         left = 0 if by is None else self.journal.acted_at + by - time.time()
         await self._expect_no(expected, max(SILENCE if within is None else within, left), by)

@@ -5,7 +5,7 @@ from typing import Self
 
 from bss_stub.mobile.mobile import CHANGES
 from msc.codec import map as map_codec
-from msc.codec.base import plain
+from msc.codec.base import Message, plain
 from msc.codec.bssap import standard_name
 from msc.config import Config
 from msc.config.loader import suggest
@@ -85,6 +85,7 @@ class Expectation:
         """Raises ValueError for a name or a value that could never match."""
         config = words.config
         sort, name, known = _subject(config, actor, str(getattr(what, "NAME", what)))
+        wanted = what.describe() | wanted if isinstance(what, Message) else wanted
         matchers = {}
         for field, value in wanted.items():
             is_any_events = sort != "message" and any(

@@ -33,6 +33,8 @@ class Journal:
         """The mobiles that have moved."""
         self.is_keeping = True
         self.unawaited: dict[Coroutine[Any, Any, Any], str] = {}
+        self.watchers: dict[asyncio.Task[Any] | None, str] = {}
+        """The tasks that have expected something, each with the place of the last."""
         self.acted_at = 0.0
         """The time of the last action."""
         self._news = asyncio.Event()

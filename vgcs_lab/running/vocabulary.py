@@ -102,7 +102,7 @@ _FLAGS = {"broadcast", "priority_aware", "link_sharing", "emergency_mode"}
 _OCTETS = {"octets", "tmsi", "diagnostics"}
 _CELL_LISTS = ("established", "to_be_established", "released", "not_established", "preferred_cells")
 _OUTSIDE_CALLS = re.compile(
-    "^(RESET|IDENTITY|LOCATION UPDATING|TMSI|COMMON ID|CM SERVICE ACCEPT|OVERLOAD|PAGING)"
+    "^(RESET|IDENTITY|LOCATION UPDATING|TMSI|COMMON ID|CM SERVICE (REQ|ACC)|OVERLOAD|PAGING)"
     "|BLOCK|CIRCUIT"
 )
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
