@@ -87,8 +87,10 @@ class Node:
             stopping, log = asyncio.Event(), Log(self.events, level, style)
             on_signals(stopping.set)
             try:
+                gc.disable()
                 await self.start()
-                gc.freeze()  # The collector need not go through the code and the register again.
+                gc.freeze()  # The collector need never go through the code and the register.
+                gc.enable()
                 await stopping.wait()
                 await self.stop()
             finally:

@@ -10,8 +10,6 @@ from datetime import UTC, datetime
 from enum import StrEnum
 from functools import lru_cache, partial
 
-import structlog
-
 from msc.events import DEBUG, ERROR, INFO, WARNING, Event, Events, Kind
 from msc.transport.spool import Spool
 
@@ -57,12 +55,20 @@ def _json_lines(events: list[Event]) -> str:
     return _encode(rows)[1:-1].replace('}, {"event": ', '}\n{"event": ')
 
 
-def _console_line(renderer: structlog.dev.ConsoleRenderer, event: Event) -> str:
-    fields = event.as_json()
-    fields["timestamp"] = f"{datetime.fromtimestamp(fields.pop('time')):%H:%M:%S.%f}"[:-3]
-    fields["level"] = _LEVEL_NAMES[event.kind.level]
-    del fields["node"]
-    return renderer(None, "", fields)
+def _console_lines(has_colours: bool) -> Callable[[list[Event]], str]:
+    from structlog.dev import ConsoleRenderer  # Slow to load, and a lab's nodes write JSON.
+
+    # Strings are quoted, so that a name with control characters stays text.
+    render = ConsoleRenderer(20, has_colours, repr_native_str=True, sort_keys=False)
+
+    def line(event: Event) -> str:
+        fields = event.as_json()
+        fields["timestamp"] = f"{datetime.fromtimestamp(fields.pop('time')):%H:%M:%S.%f}"[:-3]
+        fields["level"] = _LEVEL_NAMES[event.kind.level]
+        del fields["node"]
+        return render(None, "", fields)
+
+    return lambda events: "\n".join(map(line, events))
 
 
 class Log:
@@ -70,13 +76,8 @@ class Log:
 
     def __init__(self, events: Events, level: LogLevel, style: LogFormat | None) -> None:
         is_terminal = sys.stderr.isatty()
-        self._lines: Callable[[list[Event]], str] = _json_lines
-        if style is LogFormat.CONSOLE or (is_terminal and not style):
-            # Strings are quoted, so that a name with control characters stays text.
-            renderer = structlog.dev.ConsoleRenderer(
-                20, is_terminal, repr_native_str=True, sort_keys=False
-            )
-            self._lines = lambda batch: "\n".join(_console_line(renderer, e) for e in batch)
+        is_console = style is LogFormat.CONSOLE or (is_terminal and not style)
+        self._lines = _console_lines(is_terminal) if is_console else _json_lines
         self._events = events
         self._loop = asyncio.get_running_loop()
         self._batch: list[Event] = []
