@@ -10,7 +10,7 @@ from msc.anchor.call.floor import Floor
 from msc.anchor.rules import uplink
 from msc.codec.base import Priority
 from msc.codec.identity import Cell
-from tests.helpers.races import Case, random_run
+from tests.helpers.races import Case, random_run, remember_codings
 from tests.helpers.simulation import DIALECTS, configured, speaking
 
 NORMAL, PRIVILEGED, EMERGENCY = Priority
@@ -21,6 +21,11 @@ MIXED = {
     "subscriber.guard.groups": [{"id": 200, "rights": ["privileged", "emergency"]}],
 }
 NETWORK_CALL, DRIVER_CALL = [("msc", "start_call", 200)], [("north", "call", "driver", 200)]
+
+
+@pytest.fixture(autouse=True)
+def _remembering(monkeypatch):
+    remember_codings(monkeypatch)
 
 
 def talk(name, priority=NORMAL):

@@ -2,8 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from random import Random
 
+import pytest
+
+from msc.codec import bssmap_octets, layer3, m3ua, sccp
 from msc.codec.base import Priority
 from msc.control.operation import OperationError
 from msc.events import DEBUG, INFO
@@ -18,6 +22,16 @@ from tests.helpers.simulation import Network
 
 SETTLE = 16
 """Long enough for a mobile's three attempts, and for every wait but the no-activity timer."""
+
+
+def remember_codings(patch):
+    """Every run sends much the same messages, and their codecs are pure functions."""
+    read_sccp = lru_cache(4096)(partial(sccp.decode, on_fault=pytest.fail))
+    patch.setattr(sccp, "decode", lambda data, *_: read_sccp(data))
+    patch.setattr(sccp, "encode", lru_cache(4096)(sccp.encode))
+    for codec in (m3ua, bssmap_octets, layer3):
+        for name in ("encode", "decode"):
+            patch.setattr(codec, name, lru_cache(4096)(getattr(codec, name)))
 
 
 def act(net, node, operation, *arguments):
