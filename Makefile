@@ -7,7 +7,7 @@ PYTEST := $(BIN)/pytest $(PYTEST_FLAGS)
 # The tests start hundreds of processes, and each would compile all of the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo console test test-floors test-sctp test-osmocom test-docker test-docker-sctp lint fuzz bench
+.PHONY: demo console test test-install test-floors test-sctp test-osmocom test-docker test-docker-sctp lint fuzz bench
 
 demo: $(VENV)/.installed
 	$(BIN)/vgcs-lab demo
@@ -16,7 +16,11 @@ console: $(VENV)/.installed
 	$(BIN)/vgcs-lab up
 
 test: $(VENV)/.dev
-	$(PYTEST) -n $(WORKERS) --dist worksteal -m "not (sctp or osmocom or docker)"
+	$(PYTEST) -n $(WORKERS) --dist worksteal -m "not (install or sctp or osmocom or docker)"
+
+# The next two need the package index.
+test-install: $(VENV)/.dev
+	$(PYTEST) -n 2 -m install
 
 test-floors:
 	$(PYTHON) tools/check-floors

@@ -204,6 +204,7 @@ def test_the_demo_and_its_capture(tmp_path):
     assert tshark(pcap, "_ws.malformed && !gsm_a.bssmap.talker_pri", "frame.number") == []
 
 
+@pytest.mark.install
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_outside_the_checkout(tmp_path, source):

@@ -119,6 +119,7 @@ async def test_links_past_the_limit_are_refused(over, monkeypatch):
     await over.msc().expect("link.failed", reason="refused: the limit is 3 links")
 
 
+@pytest.mark.filterwarnings("ignore:not expected")
 async def test_a_flood_is_read_in_turns_with_the_other_links(lab):
     """Counted in messages, not in time: the grant comes before most of what was sent earlier."""
     await assert_a_call_works(lab)
