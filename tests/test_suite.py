@@ -145,7 +145,8 @@ async def test_no_case_passes_on_the_silence_of_a_phone_that_does_nothing(monkey
         if any(step.verb == "do" and step.actor in ("driver", "chief") for step in case.steps)
         and any(step.verb == "expect_no" for step in case.steps)
     ]
-    results = await in_parallel(lambda name: from_outside(name, hand=DeadHand), ids, 22)
+    results = await in_parallel(lambda name: from_outside(name, hand=DeadHand), [*ids, "SU-06"], 23)
+    assert results["SU-06"].verdict is Verdict.INCONCLUSIVE
     assert len(ids) > 10 and not [i for i in ids if results[i].verdict is Verdict.PASSED]
 
 

@@ -382,12 +382,13 @@ def test_a_real_phones_changes_are_judged_by_their_fields_and_looking_back(outsi
     path = written(
         "case A\ndriver attach\nexpect driver attached cell=2-201 within=1\n"
         "case B\ndriver call 200\npause 1\ndriver release\npause 0.3\n"
-        "expect driver talking within=0.1"
+        "expect driver talking within=0.1\nexpect msc talker.channel\n"
+        "case C\ndriver call 200\ngiven driver talking\nexpect driver talking within=0.1"
     )
     hook = "--mobile-command", BIN / "vgcs-bss"
     environment = os.environ | {"VGCS_URL": address}
     done = command("vgcs-lab", "run", path, *outside.flags, *hook, env=environment)
-    assert "<- cell is 1-101" in done.stdout and "1 passed, 1 failed" in done.stdout, done.stdout
+    assert "<- cell is 1-101" in done.stdout and "1 passed, 2 failed" in done.stdout, done.stdout
 
 
 def test_a_person_is_asked_at_the_terminal(outside, written):

@@ -4,7 +4,6 @@ import asyncio
 import sys
 import time
 from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import suppress
 from dataclasses import replace
 from enum import Enum
 from functools import partial, wraps
@@ -19,7 +18,7 @@ from msc.control.msc_operations import MscOperations
 from msc.control.operation import INVALID, NOT_FOUND, Json, Operation, OperationError, find
 from msc.events import Kind
 from vgcs_lab.running import states
-from vgcs_lab.running.expectation import Expectation
+from vgcs_lab.running.expectation import Expectation, Sign
 from vgcs_lab.running.hands import Hand, NotDrivenError
 from vgcs_lab.running.journal import ExpectationError, Journal
 from vgcs_lab.running.members import Member
@@ -357,36 +356,19 @@ class PhoneActor(MobileActor):
 
     async def _expect(self, expected: Expectation, within: float, by: float | None) -> Json:
         self.journal.expecting()
-        if expected.what == "attached":
-            place = {k: v for k, v in expected.fields.items() if k in ("bss", "cell")}
-            event = await self._msc.expect(
-                "subscriber.attached", within, by, subscriber=self.name, **place
-            )
-            if place != expected.fields:
-                raise UnobservedError(str(expected))
-            return event
-        shown = {k: m for k, m in expected.matchers.items() if k in ("call", "priority")}
-        if expected.what in ("talking", "listening", "busy", "free"):
-            try:
-                state = await self._expect_state(replace(expected, matchers=shown), within, by)
-            except ExpectationError:
-                if expected.sort == "state" or expected.what != "talking":
-                    raise
-                if not (past := await self._has_talked(expected, by)):
-                    raise
-                state = past
-        await asyncio.sleep(RADIO_SECONDS)
-        if expected.what == "talking" and shown == expected.matchers:
-            return state
+        visible = ("bss", "cell") if expected.what == "attached" else ("call", "priority")
+        shown = {k: m for k, m in expected.matchers.items() if k in visible}
+        seen = None
+        if expected.sort == "change" and expected.what in Sign.CHANGES:
+            sign = Sign(self.name, "change", expected.what, expected.fields, shown, self._msc.name)
+            seen = await self.journal.expect(sign, within, by)
+        elif expected.what in ("talking", "listening", "busy", "free"):
+            seen = await self._expect_state(replace(expected, matchers=shown), within, by)
+        if expected.what != "attached":
+            await asyncio.sleep(RADIO_SECONDS)
+        if seen and expected.what in Sign.CHANGES and shown == expected.matchers:
+            return seen
         raise UnobservedError(str(expected))
-
-    async def _has_talked(self, expected: Expectation, by: float | None) -> Json | None:
-        """Its turn may be over by now."""
-        fields = {k: v for k, v in expected.fields.items() if k in ("call", "priority")}
-        for kind in (Kind.CALL_ACTIVE, Kind.CONFIRMED):
-            with suppress(ExpectationError):
-                return await self._msc.expect(kind, 0, by, subscriber=self.name, **fields)
-        return None
 
     async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
         await asyncio.sleep(RADIO_SECONDS)

@@ -139,3 +139,21 @@ class Expectation:
     def __str__(self) -> str:
         what = f"is {self.what}" if self.sort == "state" else self.what
         return " ".join([self.actor, what, *(f"{k}={v}" for k, v in self.fields.items())])
+
+
+class Sign(Expectation):
+    """A real phone's change, as its MSC's events show it. `node` is that MSC."""
+
+    CHANGES = "attached", "talking"
+
+    def concerns(self, event: Json) -> bool:
+        is_its = event["node"] == self.node and event.get("subscriber") == self.actor
+        return is_its and bool(self.name_of(event))
+
+    def name_of(self, event: Json) -> str:
+        """A caller talks once it has its channel, and any other once it is confirmed."""
+        kind = event["event"]
+        is_callers = kind == Kind.TALKER_CHANNEL and event["rule"] == "S6"
+        if kind == Kind.CONFIRMED or (is_callers and event["channel"] != "unknown"):
+            return "talking"
+        return "attached" if kind == Kind.ATTACHED else ""

@@ -10,7 +10,7 @@ from typing import Any
 from msc.codec.words import summary
 from msc.control.operation import Json
 from msc.events import Kind
-from vgcs_lab.running.expectation import Expectation, flatten
+from vgcs_lab.running.expectation import Expectation, Sign, flatten
 
 MAX_EVENTS = 1_000_000
 
@@ -100,7 +100,8 @@ class Journal:
 
     def _wanted(self, expected: Expectation, by: float | None) -> Callable[[Json], bool]:
         since, self._has_expected = self._looks_back_to(by), True
-        return lambda e: e["time"] >= since and expected.matches(e) and id(e) not in self._met
+        met = () if isinstance(expected, Sign) else self._met
+        return lambda e: e["time"] >= since and expected.matches(e) and id(e) not in met
 
     async def expect(self, expected: Expectation, seconds: float, by: float | None = None) -> Json:
         start = self._cursors.get((expected.actor, expected.sort), 0)
@@ -115,8 +116,9 @@ class Journal:
                 + ("came:     " + "\n          ".join(came[-12:] or ["nothing"]))
             )
         self._cursors[expected.actor, expected.sort] = position + 1
-        self._met.add(id(self.events[position]))
         event = self.events[position]
+        if not isinstance(expected, Sign):  # Its event is still there for the MSC's expectations.
+            self._met.add(id(event))
         if by is not None and (took := event["time"] - self.acted_at) > by:
             raise ExpectationError(
                 f"expected: {expected} (by {by:g} s after the last action)\n"
