@@ -1,6 +1,7 @@
 import gc
 import os
 import re
+import subprocess
 
 import pytest
 from hypothesis import settings
@@ -9,8 +10,8 @@ from msc.transport.sockets import missing_sctp
 from tests.helpers.invariants import check_vocabulary
 from tests.helpers.osmocom import Osmocom
 from tests.helpers.scripted import Bench
-from tests.helpers.support import EXAMPLE, need
-from vgcs_lab.running.plan import free_address
+from tests.helpers.support import BIN, EXAMPLE, need
+from vgcs_lab.running.plan import SHIPPED, free_address
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -50,6 +51,30 @@ def written(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def outside(tmp_path):
+    """Starts `vgcs-bss` as the suite's external BSC, from a file with these changes."""
+    text = (SHIPPED / "bsc.toml").read_text().replace("127.0.0.1:2905", free_address())
+    text = text.replace("# external = true", "external = true").replace('"auto"', '"tcp"')
+    (tmp_path / "mine.toml").write_text(
+        text + "\n[timers]\nreconnect = 0.1\nreset = 1\nclear = 1\n"
+    )
+    running = []
+
+    def start(old="", new=""):
+        own = (tmp_path / "mine.toml").read_text().replace(old, new)
+        (tmp_path / "its.toml").write_text(own)
+        words = [BIN / "vgcs-bss", "run", tmp_path / "its.toml", "--name", "bsc"]
+        running.append(subprocess.Popen(words, stderr=subprocess.DEVNULL))
+        return running[-1]
+
+    start.flags = "--config", tmp_path / "mine.toml"
+    yield start
+    for process in running:
+        process.kill()
+        process.wait()
 
 
 @pytest.fixture

@@ -1,11 +1,9 @@
 """No false PASS and no false FAIL: typed values, times, states, lost peers and a wrong set-up."""
 
 import asyncio
-import os
 import re
 import signal
 import subprocess
-import sys
 from xml.etree import ElementTree
 
 import pytest
@@ -16,7 +14,7 @@ from tests.helpers.support import BIN, command, results_of, tshark
 from vgcs_lab import ExpectationError, OperationError, Priority, UplinkSeized
 from vgcs_lab.playing import scenario as scenarios
 from vgcs_lab.running import vocabulary
-from vgcs_lab.running.plan import SHIPPED, free_address
+from vgcs_lab.running.plan import SHIPPED
 from vgcs_lab.verdicts.results import Verdict
 
 PASS, FAIL = Verdict.PASSED, Verdict.FAILED
@@ -270,30 +268,6 @@ async def test_a_fault_that_could_never_fire_is_refused(lab, node, message):
         await lab.actor(node).fault("drop", message)
 
 
-@pytest.fixture
-def outside(tmp_path):
-    """Starts `vgcs-bss` as the suite's external BSC, from a file with these changes."""
-    text = (SHIPPED / "bsc.toml").read_text().replace("127.0.0.1:2905", free_address())
-    text = text.replace("# external = true", "external = true").replace('"auto"', '"tcp"')
-    (tmp_path / "mine.toml").write_text(
-        text + "\n[timers]\nreconnect = 0.1\nreset = 1\nclear = 1\n"
-    )
-    running = []
-
-    def start(old="", new=""):
-        own = (tmp_path / "mine.toml").read_text().replace(old, new)
-        (tmp_path / "its.toml").write_text(own)
-        words = [BIN / "vgcs-bss", "run", tmp_path / "its.toml", "--name", "bsc"]
-        running.append(subprocess.Popen(words, stderr=subprocess.DEVNULL))
-        return running[-1]
-
-    start.flags = "--config", tmp_path / "mine.toml"
-    yield start
-    for process in running:
-        process.kill()
-        process.wait()
-
-
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
@@ -357,53 +331,6 @@ async def test_a_log_that_is_read_late_changes_no_verdict(lab):
     start = len(lab.journal.events)
     await lab.msc().reset_bss("north")
     assert lab.journal.losses(start, ["north"]) == ["north was lost: an operator reset it"]
-
-
-def test_values_reach_the_users_command_as_arguments(outside, written, tmp_path):
-    outside()
-    (tmp_path / "phone.py").write_text(
-        "import os, sys\n"
-        "print(sys.argv[1:], os.environ['VGCS_IMSI'], file=sys.stderr)\n"
-        "sys.exit(3 if sys.argv[1] == 'call' else 1)\n"
-    )
-    path = written(
-        "case A\ndriver call 200 emergency information='$(x); y'\nexpect driver talking\n"
-        "case B\nchief lose-radio\nexpect bsc RESET"
-    )
-    hook = f"{sys.executable} {tmp_path / 'phone.py'}"
-    done = command("vgcs-lab", "run", path, *outside.flags, "--mobile-command", hook)
-    words = "['call', 'driver', '200', '--priority', 'emergency', '--information', '$(x); y']"
-    assert f"{words} 001010000000001" in done.stdout
-    assert done.returncode == 1 and "0 failed, 1 inconclusive, 1 skipped" in done.stdout
-
-
-def test_a_real_phones_changes_are_judged_by_their_fields_and_looking_back(outside, written):
-    outside("external = true", f'external = true\nstub.control = "{(address := free_address())}"')
-    path = written(
-        "case A\ndriver attach\nexpect driver attached cell=2-201 within=1\n"
-        "case B\ndriver call 200\npause 1\ndriver release\npause 0.3\n"
-        "expect driver talking within=0.1\nexpect msc talker.channel\n"
-        "case C\ndriver call 200\ngiven driver talking\nexpect driver talking within=0.1"
-    )
-    hook = "--mobile-command", BIN / "vgcs-bss"
-    environment = os.environ | {"VGCS_URL": address}
-    done = command("vgcs-lab", "run", path, *outside.flags, *hook, env=environment)
-    assert "<- cell is 1-101" in done.stdout and "1 passed, 2 failed" in done.stdout, done.stdout
-
-
-def test_a_person_is_asked_at_the_terminal(outside, written):
-    outside()
-    step = "driver talk privileged\nexpect no bsc RESET within=0.01\n"
-    path = written(f"case A\n{step}case B\n{step}case C\n{step}")
-    done = command("vgcs-lab", "run", path, *outside.flags, "--by-hand", input="\ns\n")
-    assert done.stdout.count("Press to talk on driver, and hold (priority privileged). Then") == 3
-    assert "1 passed, 0 failed, 1 inconclusive, 1 skipped" in done.stdout
-
-
-async def test_silence_of_a_phone_that_nobody_sees_is_no_pass(written, outside):
-    outside()
-    (result,) = await results_of(written("expect no driver evicted"), config=outside.flags[1])
-    assert result.verdict is Verdict.SKIPPED
 
 
 def test_sighup_leaves_all_three_files(written, tmp_path):

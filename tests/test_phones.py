@@ -1,0 +1,55 @@
+"""Real phones, which a command or a person works and of which the lab sees only the A interface."""
+
+import os
+import sys
+
+from tests.helpers.support import BIN, command, results_of
+from vgcs_lab.running.plan import free_address
+from vgcs_lab.verdicts.results import Verdict
+
+
+def test_values_reach_the_users_command_as_arguments(outside, written, tmp_path):
+    outside()
+    (tmp_path / "phone.py").write_text(
+        "import os, sys\n"
+        "print(sys.argv[1:], os.environ['VGCS_IMSI'], file=sys.stderr)\n"
+        "sys.exit(3 if sys.argv[1] == 'call' else 1)\n"
+    )
+    path = written(
+        "case A\ndriver call 200 emergency information='$(x); y'\nexpect driver talking\n"
+        "case B\nchief lose-radio\nexpect bsc RESET"
+    )
+    hook = f"{sys.executable} {tmp_path / 'phone.py'}"
+    done = command("vgcs-lab", "run", path, *outside.flags, "--mobile-command", hook)
+    words = "['call', 'driver', '200', '--priority', 'emergency', '--information', '$(x); y']"
+    assert f"{words} 001010000000001" in done.stdout
+    assert done.returncode == 1 and "0 failed, 1 inconclusive, 1 skipped" in done.stdout
+
+
+def test_a_real_phones_changes_are_judged_by_their_fields_and_looking_back(outside, written):
+    outside("external = true", f'external = true\nstub.control = "{(address := free_address())}"')
+    path = written(
+        "case A\ndriver attach\nexpect driver attached cell=2-201 within=1\n"
+        "case B\ndriver call 200\npause 1\ndriver release\npause 0.3\n"
+        "expect driver talking within=0.1\nexpect msc talker.channel\n"
+        "case C\ndriver call 200\ngiven driver talking\nexpect driver talking within=0.1"
+    )
+    hook = "--mobile-command", BIN / "vgcs-bss"
+    environment = os.environ | {"VGCS_URL": address}
+    done = command("vgcs-lab", "run", path, *outside.flags, *hook, env=environment)
+    assert "<- cell is 1-101" in done.stdout and "1 passed, 2 failed" in done.stdout, done.stdout
+
+
+def test_a_person_is_asked_at_the_terminal(outside, written):
+    outside()
+    step = "driver talk privileged\nexpect no bsc RESET within=0.01\n"
+    path = written(f"case A\n{step}case B\n{step}case C\n{step}")
+    done = command("vgcs-lab", "run", path, *outside.flags, "--by-hand", input="\ns\n")
+    assert done.stdout.count("Press to talk on driver, and hold (priority privileged). Then") == 3
+    assert "1 passed, 0 failed, 1 inconclusive, 1 skipped" in done.stdout
+
+
+async def test_silence_of_a_phone_that_nobody_sees_is_no_pass(written, outside):
+    outside()
+    (result,) = await results_of(written("expect no driver evicted"), config=outside.flags[1])
+    assert result.verdict is Verdict.SKIPPED
