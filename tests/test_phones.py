@@ -2,8 +2,14 @@
 
 import os
 import sys
+import time
+from contextlib import nullcontext
+
+import pytest
 
 from tests.helpers.support import BIN, command, results_of
+from vgcs_lab import ExpectationError
+from vgcs_lab.running.hands import UnobservedError
 from vgcs_lab.running.plan import free_address
 from vgcs_lab.verdicts.results import Verdict
 
@@ -53,3 +59,37 @@ async def test_silence_of_a_phone_that_nobody_sees_is_no_pass(written, outside):
     outside()
     (result,) = await results_of(written("expect no driver evicted"), config=outside.flags[1])
     assert result.verdict is Verdict.SKIPPED
+
+
+@pytest.mark.parametrize(
+    ("after", "outcomes"),
+    [
+        (5, {"expect": None, "expect_no": ExpectationError}),
+        (25, {"expect": UnobservedError, "expect_no": UnobservedError}),
+        (35, {"expect": ExpectationError, "expect_no": None}),
+    ],
+)
+async def test_by_is_judged_only_if_the_moment_of_the_press_does_not_matter(lab, after, outcomes):
+    """The hand takes 20 s, and the limit is 10 s."""
+    for method, error in outcomes.items():
+        reason, journal = f"for {method}", lab.journal
+        journal.acted_at, journal.leeway = time.time() - 100, 20
+        came = {"event": "node.reloaded", "node": "msc", "reason": reason}
+        journal.add(came | {"time": journal.acted_at + after})
+        with pytest.raises(error) if error else nullcontext():
+            await getattr(lab.msc(), method)("node.reloaded", within=0.01, by=10)
+
+
+def test_a_commands_own_time_is_not_the_bscs(outside, written, tmp_path):
+    outside("external = true", f'external = true\nstub.control = "{(address := free_address())}"')
+    path = written(
+        "case A\ndriver attach\nexpect bsc LOCATION UPDATING REQUEST by=0.5\n"
+        "case B\ndriver attach\nexpect no bsc LOCATION UPDATING REQUEST by=0.5\n"
+        "case C\ndriver attach\nexpect bsc LOCATION UPDATING REQUEST by=100"
+    )
+    hook = f"sh -c 'sleep 0.5; exec {BIN}/vgcs-bss \"$@\" --url {address}' sh"
+    flags = "--mobile-command", hook, "--report", tmp_path / "report.html"
+    done = command("vgcs-lab", "run", path, *outside.flags, *flags)
+    assert "1 passed, 0 failed, 2 skipped" in done.stdout, done.stdout
+    assert done.stdout.count("s after the press)") == 2
+    assert "Timing" not in (tmp_path / "report.html").read_text()

@@ -10,8 +10,8 @@ from msc.events import Kind
 from msc.transport.sockets import StartError
 from vgcs_lab.ladder.rung import HEADING
 from vgcs_lab.playing.scenario import Case, Scenario, Step
-from vgcs_lab.running.actors import UnobservedError, bind
-from vgcs_lab.running.hands import HandError, NotDrivenError
+from vgcs_lab.running.actors import bind
+from vgcs_lab.running.hands import HandError, NotDrivenError, UnobservedError
 from vgcs_lab.running.journal import ExpectationError
 from vgcs_lab.running.lab import Lab
 from vgcs_lab.verdicts.results import Result, Verdict
@@ -101,8 +101,9 @@ class _Run:
             try:
                 self._check_radio(case, step)
                 event = await self._step(step)
-            except UnobservedError:
-                unobserved += [step.text] * (step.weight != "given")
+            except UnobservedError as error:
+                if step.weight != "given":
+                    unobserved.append(step.text + (f" ({error})" if str(error) else ""))
                 continue
             except (ExpectationError, OperationError, StartError) as error:
                 result.verdict = _verdict_of_miss(case, step, error)
@@ -115,7 +116,7 @@ class _Run:
             )
             if step.is_action:
                 action = step
-            elif action and step.weight == "expect" and event:
+            elif action and step.weight == "expect" and event and not self._journal.leeway:
                 if (took := event.get("time", 0) - self._journal.acted_at) >= 0:
                     what = step.text.split(maxsplit=1)[1]
                     result.timings.append((f"{action.text} → {what}", took))

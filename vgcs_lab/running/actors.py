@@ -19,7 +19,7 @@ from msc.control.operation import INVALID, NOT_FOUND, Json, Operation, Operation
 from msc.events import Kind
 from vgcs_lab.running import states
 from vgcs_lab.running.expectation import Expectation, Sign
-from vgcs_lab.running.hands import Hand, NotDrivenError
+from vgcs_lab.running.hands import Hand, NotDrivenError, UnobservedError
 from vgcs_lab.running.journal import ExpectationError, Journal
 from vgcs_lab.running.members import Member
 
@@ -36,10 +36,6 @@ _NEED_A_CALL = ("leave", "talk", "reset", "terminate", "abandon_access")
 _Arguments = ParamSpec("_Arguments")
 _Self = TypeVar("_Self", bound="Actor | Lab")
 _Outcome = TypeVar("_Outcome")
-
-
-class UnobservedError(NotDrivenError):
-    """Only the radio side could show that."""
 
 
 def watched(
@@ -179,7 +175,7 @@ class Actor:
     ) -> None:
         _check_limits(within=within, by=by)
         expected = Expectation.of(self._lab.vocabulary, self.name, what, fields)
-        left = 0 if by is None else self.journal.acted_at + by - time.time()
+        left = 0 if by is None else self.journal.deadline(by) - time.time()
         await self._expect_no(expected, max(SILENCE if within is None else within, left), by)
 
     async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
@@ -191,7 +187,7 @@ class Actor:
     async def _expect_state(self, expected: Expectation, within: float, by: float | None) -> Json:
         """A state has no time of its own, so `by` only shortens the wait."""
         if by is not None:
-            within = max(0, min(within, self.journal.acted_at + by - time.time()))
+            within = max(0, min(within, self.journal.deadline(by) - time.time()))
         state, present = await self._look(expected, within)
         if state is None:
             shown = "\n          ".join(map(_line, present[:12])) or "in no call"
@@ -349,6 +345,7 @@ class PhoneActor(MobileActor):
             raise NotDrivenError("a real phone cannot get into a cell that the lab plays")
         self.journal.acting()
         await self._hand.do(self._imsi, operation, arguments)
+        self.journal.leeway = time.time() - self.journal.acted_at
 
     async def _states(self) -> list[Json]:
         calls = await self._msc._member().run("calls", {})
@@ -368,8 +365,8 @@ class PhoneActor(MobileActor):
             await asyncio.sleep(RADIO_SECONDS)
         if seen and expected.what in Sign.CHANGES and shown == expected.matchers:
             return seen
-        raise UnobservedError(str(expected))
+        raise UnobservedError("")
 
     async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
         await asyncio.sleep(RADIO_SECONDS)
-        raise UnobservedError(str(expected))
+        raise UnobservedError("")

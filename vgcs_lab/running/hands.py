@@ -39,6 +39,10 @@ class NotDrivenError(OperationError):
     """The actor is real equipment, which the lab cannot drive."""
 
 
+class UnobservedError(NotDrivenError):
+    """Only the radio side could show that. Its text, if any, says what is missing."""
+
+
 class HandError(OperationError):
     """Whether the phone did as asked is unknown."""
 

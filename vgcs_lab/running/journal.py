@@ -11,6 +11,7 @@ from msc.codec.words import summary
 from msc.control.operation import Json
 from msc.events import Kind
 from vgcs_lab.running.expectation import Expectation, Sign, flatten
+from vgcs_lab.running.hands import UnobservedError
 
 MAX_EVENTS = 1_000_000
 
@@ -37,6 +38,8 @@ class Journal:
         """The tasks that have expected something, each with the place of the last."""
         self.acted_at = 0.0
         """The time of the last action."""
+        self.leeway = 0.0
+        """How much later than that a hand may have pressed a real phone's button."""
         self._news = asyncio.Event()
         self._since = 0.0
         self._has_expected = True
@@ -55,7 +58,7 @@ class Journal:
 
     def acting(self) -> None:
         """Expectations look back to the first of the actions that directly precede them."""
-        self.acted_at = time.time()
+        self.acted_at, self.leeway = time.time(), 0
         if self._has_expected:
             self._since, self._has_expected = self.acted_at, False
 
@@ -65,7 +68,16 @@ class Journal:
     def forget(self) -> None:
         """Let nothing that has happened so far meet an expectation."""
         self._since = self.acted_at = time.time()
-        self._has_expected = True
+        self._has_expected, self.leeway = True, 0
+
+    def deadline(self, by: float) -> float:
+        return self.acted_at + self.leeway + by
+
+    def _check_timed(self, event: Json, by: float | None) -> None:
+        """An event up to the deadline is in time for sure only if the press could be no sooner."""
+        if by is not None and (took := event["time"] - self.acted_at) > by:
+            least = max(0, took - self.leeway)
+            raise UnobservedError(f"it came {least:.3f} to {took:.3f} s after the press")
 
     async def until(self, is_so: Callable[[], object], seconds: float) -> bool:
         with suppress(TimeoutError):
@@ -119,19 +131,21 @@ class Journal:
         event = self.events[position]
         if not isinstance(expected, Sign):  # Its event is still there for the MSC's expectations.
             self._met.add(id(event))
-        if by is not None and (took := event["time"] - self.acted_at) > by:
+        if by is not None and (took := event["time"] - self.deadline(0)) > by:
             raise ExpectationError(
                 f"expected: {expected} (by {by:g} s after the last action)\n"
                 f"came:     {self._line(expected, event)}  <- after {took:.3f} s"
             )
+        self._check_timed(event, by)
         return event
 
     async def expect_no(
         self, expected: Expectation, seconds: float, by: float | None = None
     ) -> None:
-        is_wanted, end = self._wanted(expected, by), inf if by is None else self.acted_at + by
+        is_wanted, end = self._wanted(expected, by), inf if by is None else self.deadline(by)
         position = await self.find(lambda e: is_wanted(e) and e["time"] <= end, 0, seconds)
         if position is not None:
+            self._check_timed(self.events[position], by)
             came = self._line(expected, self.events[position])
             raise ExpectationError(f"expected: no {expected}\ncame:     {came}")
 
