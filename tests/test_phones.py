@@ -44,6 +44,7 @@ def test_a_real_phones_changes_are_judged_by_their_fields_and_looking_back(outsi
     environment = os.environ | {"VGCS_URL": address}
     done = command("vgcs-lab", "run", path, *outside.flags, *hook, env=environment)
     assert "<- cell is 1-101" in done.stdout and "1 passed, 2 failed" in done.stdout, done.stdout
+    assert done.stdout.count("That is as the MSC has it") == 2
 
 
 def test_a_person_is_asked_at_the_terminal(outside, written):

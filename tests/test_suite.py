@@ -15,7 +15,7 @@ from vgcs_lab.playing import scenario as scenarios
 from vgcs_lab.playing.runner import play
 from vgcs_lab.running import actors
 from vgcs_lab.running.plan import free_address
-from vgcs_lab.verdicts.results import Verdict
+from vgcs_lab.verdicts.results import Verdict, tally
 
 SUITE = scenarios.load("bsc-suite")
 CASES = {case.id: case for case in SUITE.cases}
@@ -129,6 +129,10 @@ async def test_on_the_a_interface_alone_a_right_bss_passes(monkeypatch):
         "judged on the A interface alone\nnot seen: expect driver evicted"
         in results["TP-05"].detail
     )
+    assert results["SU-03"].detail.endswith("alone\ninferred: expect driver talking")
+    assert not results["SU-01"].detail
+    three = [results[name] for name in ("SU-01", "SU-03", "TP-05")]
+    assert tally(three) == "3 passed, 0 failed; 2 of the passes judged on the A interface alone"
 
 
 async def test_and_a_defective_one_fails(monkeypatch):

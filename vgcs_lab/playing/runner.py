@@ -10,11 +10,11 @@ from msc.events import Kind
 from msc.transport.sockets import StartError
 from vgcs_lab.ladder.rung import HEADING
 from vgcs_lab.playing.scenario import Case, Scenario, Step
-from vgcs_lab.running.actors import bind
+from vgcs_lab.running.actors import PhoneActor, bind
 from vgcs_lab.running.hands import HandError, NotDrivenError, UnobservedError
 from vgcs_lab.running.journal import ExpectationError
 from vgcs_lab.running.lab import Lab
-from vgcs_lab.verdicts.results import Result, Verdict
+from vgcs_lab.verdicts.results import A_INTERFACE_ALONE, Result, Verdict
 
 _RESETS = 3
 """A BSC that leaves so many RESETs unanswered is dead."""
@@ -96,14 +96,14 @@ class _Run:
 
     async def _steps(self, case: Case, result: Result) -> None:
         action: Step | None = None
-        judged, unobserved = 0, []
+        judged, notes = 0, []
         for step in case.steps:
             try:
                 self._check_radio(case, step)
                 event = await self._step(step)
             except UnobservedError as error:
                 if step.weight != "given":
-                    unobserved.append(step.text + (f" ({error})" if str(error) else ""))
+                    notes.append(f"not seen: {step.text}" + (f" ({error})" if str(error) else ""))
                 continue
             except (ExpectationError, OperationError, StartError) as error:
                 result.verdict = _verdict_of_miss(case, step, error)
@@ -114,16 +114,21 @@ class _Run:
             judged += step.weight == "expect" or (
                 step.weight == "require" and not case.has("expect")
             )
+            if step.weight in ("expect", "require") and self._is_phone(step.actor):
+                notes.append(f"inferred: {step.text}")
             if step.is_action:
                 action = step
             elif action and step.weight == "expect" and event and not self._journal.leeway:
                 if (took := event.get("time", 0) - self._journal.acted_at) >= 0:
                     what = step.text.split(maxsplit=1)[1]
                     result.timings.append((f"{action.text} → {what}", took))
-        if unobserved:
+        if notes:
             result.verdict = Verdict.PASSED if judged else Verdict.SKIPPED
-            head = "judged on the A interface alone" if judged else "only the radio side shows this"
-            result.detail = "\n".join([head, *(f"not seen: {text}" for text in unobserved)])
+            head = A_INTERFACE_ALONE if judged else "only the radio side shows this"
+            result.detail = "\n".join([head, *notes])
+
+    def _is_phone(self, name: str) -> bool:
+        return isinstance(self._lab.actor(name), PhoneActor)
 
     def _check_radio(self, case: Case, step: Step) -> None:
         """A BSC that has talker priority must not fail for a request that we cannot make."""

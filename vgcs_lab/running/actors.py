@@ -352,6 +352,12 @@ class PhoneActor(MobileActor):
         return states.of_unseen_mobile(self.name, str(self._cell), calls)
 
     async def _expect(self, expected: Expectation, within: float, by: float | None) -> Json:
+        try:
+            return await self._infer(expected, within, by)
+        except ExpectationError as error:
+            raise ExpectationError(f"{error}\nThat is as the MSC has it, not the phone.") from None
+
+    async def _infer(self, expected: Expectation, within: float, by: float | None) -> Json:
         self.journal.expecting()
         visible = ("bss", "cell") if expected.what == "attached" else ("call", "priority")
         shown = {k: m for k, m in expected.matchers.items() if k in visible}

@@ -8,6 +8,8 @@ from statistics import median
 from vgcs_lab.ladder import text
 from vgcs_lab.ladder.rung import Rung
 
+A_INTERFACE_ALONE = "judged on the A interface alone"
+
 
 class Verdict(StrEnum):
     PASSED = "PASS"
@@ -58,7 +60,9 @@ def tally(results: list[Result]) -> str:
     counts = Counter(result.verdict for result in results)
     shown = (v for v in Verdict if counts[v] or v in (Verdict.PASSED, Verdict.FAILED))
     words = {Verdict.REMARK: "with a remark"}
-    return ", ".join(f"{counts[v]} {words.get(v, v.name.lower())}" for v in shown)
+    line = ", ".join(f"{counts[v]} {words.get(v, v.name.lower())}" for v in shown)
+    partial = sum(result.detail.startswith(A_INTERFACE_ALONE) for result in results)
+    return line + (f"; {partial} of the passes {A_INTERFACE_ALONE}" if partial else "")
 
 
 def spread(results: list[Result]) -> list[tuple[str, str, int, float, float, float]]:
