@@ -154,6 +154,13 @@ async def test_no_case_passes_on_the_silence_of_a_phone_that_does_nothing(monkey
     assert len(ids) > 10 and not [i for i in ids if results[i].verdict is Verdict.PASSED]
 
 
+async def test_no_case_passes_on_the_silence_of_a_talker_that_gets_no_get_status(monkeypatch):
+    monkeypatch.setattr(actors, "RADIO_SECONDS", 0.01)
+    ids = [c.id for c in SUITE.cases if any("no bsc STATUS" in step.text for step in c.steps)]
+    results = await in_parallel(lambda name: from_outside(name, DEFECTS["TE-02"]), ids, 4)
+    assert {result.verdict for result in results.values()} == {Verdict.INCONCLUSIVE}
+
+
 def test_each_case_says_what_it_is_about_and_is_in_the_manual():
     page = (ROOT / "docs/test-your-bsc.md").read_text()
     listed = re.findall(r"^\| ([A-Z]+-\d+) \| (.+?) \| (\w+) \|", page, re.M)
