@@ -1,14 +1,17 @@
 """Real phones, which a command or a person works and of which the lab sees only the A interface."""
 
 import os
+import signal
 import sys
 import time
 from contextlib import nullcontext
 
 import pytest
 
+from bss_stub.operations import MobileOperations
 from tests.helpers.support import BIN, command, results_of
 from vgcs_lab import ExpectationError
+from vgcs_lab.running import hands
 from vgcs_lab.running.hands import UnobservedError
 from vgcs_lab.running.plan import free_address
 from vgcs_lab.verdicts.results import Verdict
@@ -94,3 +97,14 @@ def test_a_commands_own_time_is_not_the_bscs(outside, written, tmp_path):
     assert "1 passed, 0 failed, 2 skipped" in done.stdout, done.stdout
     assert done.stdout.count("s after the press)") == 2
     assert "Timing" not in (tmp_path / "report.html").read_text()
+
+
+async def test_a_command_is_over_when_it_exits_and_is_killed_when_it_does_not(
+    monkeypatch, tmp_path
+):
+    talk = MobileOperations.catalogue()["talk"], {"mobile": "driver"}
+    await hands.Command(f"sh -c 'sleep 600 & echo $! >{tmp_path}/child'").do("1", *talk)
+    os.kill(int((tmp_path / "child").read_text()), signal.SIGKILL)
+    monkeypatch.setattr(hands, "COMMAND_SECONDS", 0.1)
+    with pytest.raises(hands.HandError, match=r"did not end within 0\.1 s"):
+        await hands.Command("sh -c 'sleep 600'").do("1", *talk)

@@ -6,8 +6,9 @@ import shlex
 import shutil
 import signal
 import sys
+import tempfile
 from contextlib import suppress
-from typing import Protocol
+from typing import IO, Protocol
 
 from msc.codec.base import plain
 from msc.codec.identity import CALL_PRIORITIES
@@ -81,35 +82,36 @@ class Command:
             words.append(str(values[parameter.name]))
         shown = shlex.join([*self._words, *words])
         try:
-            process = await asyncio.create_subprocess_exec(
-                *self._words,
-                *words,
-                stdin=asyncio.subprocess.DEVNULL,
-                stdout=asyncio.subprocess.DEVNULL,
-                stderr=asyncio.subprocess.PIPE,
-                env=os.environ | {"VGCS_IMSI": imsi},
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise HandError(f"{shown}: {error.strerror}") from None
-        assert process.stderr
-        said = b""
-        try:
-            async with asyncio.timeout(COMMAND_SECONDS):
-                while part := await process.stderr.read(4096):
-                    said = (said + part)[-1000:]
-                await process.wait()
+            # Not a pipe, which a child that stays to hold the button would keep open.
+            with tempfile.TemporaryFile("a+b") as said:
+                status = await _run([*self._words, *words], imsi, said)
+                said.seek(max(0, said.seek(0, os.SEEK_END) - 1000))
+                last = said.read(1000).decode(errors="replace").strip().rpartition("\n")[2]
         except TimeoutError:
             raise HandError(f"{shown} did not end within {COMMAND_SECONDS} s") from None
-        finally:
-            if process.returncode is None:
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
-                await process.wait()
-        if process.returncode:
-            last = said.decode(errors="replace").strip().rpartition("\n")[2]
-            kind = NotDrivenError if process.returncode == CANNOT else HandError
-            raise kind(f"{shown} ended with status {process.returncode}{last and ': '}{last}")
+        except OSError as error:
+            raise HandError(f"{shown}: {error.strerror}") from None
+        if status:
+            kind = NotDrivenError if status == CANNOT else HandError
+            raise kind(f"{shown} ended with status {status}{last and ': '}{last}")
+
+
+async def _run(words: list[str], imsi: str, stderr: IO[bytes]) -> int:
+    process = await asyncio.create_subprocess_exec(
+        *words,
+        stdin=asyncio.subprocess.DEVNULL,
+        stdout=asyncio.subprocess.DEVNULL,
+        stderr=stderr,
+        env=os.environ | {"VGCS_IMSI": imsi},
+        start_new_session=True,
+    )
+    try:
+        return await asyncio.wait_for(process.wait(), COMMAND_SECONDS)
+    finally:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            await process.wait()
 
 
 class Person:
