@@ -151,6 +151,13 @@ async def test_an_event_from_before_the_last_action_gives_no_timing(written):
     assert [step for step, _ in result.timings] == ["msc end-call 200 → msc call.ended"]
 
 
+async def test_a_message_that_came_out_of_order_is_shown_as_that(lab):
+    await lab.msc().start_call(200)
+    await lab.bss("north").expect("VGCS/VBS ASSIGNMENT RESULT")
+    with pytest.raises(ExpectationError, match=r"came: +VGCS/VBS SETUP ACK.*<- before what met"):
+        await lab.bss("north").expect("VGCS/VBS SETUP ACK", within=0.01)
+
+
 async def test_in_python_too(lab):
     with pytest.raises(ValueError, match="call cannot be '298'"):
         await lab.mobile("guard").expect_no("listening", call=298)

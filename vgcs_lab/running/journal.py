@@ -117,15 +117,20 @@ class Journal:
 
     async def expect(self, expected: Expectation, seconds: float, by: float | None = None) -> Json:
         start = self._cursors.get((expected.actor, expected.sort), 0)
-        position = await self.find(self._wanted(expected, by), start, seconds)
+        position = await self.find(is_wanted := self._wanted(expected, by), start, seconds)
         if position is None:
             since = self._looks_back_to(by)
             own = [e for e in self.events[start:] if e["time"] >= since and expected.concerns(e)]
             alike = [e for e in own if expected.name_of(e) == expected.what]
             came = [self._line(expected, e) for e in (expected.sort == "event" and alike) or own]
+            early = [
+                f"{self._line(expected, e)}  <- before what met an earlier expectation"
+                for e in filter(is_wanted, self.events[:start])
+                if not isinstance(expected, Sign)
+            ]
             raise ExpectationError(
                 f"expected: {expected} (within {seconds:g} s)\n"
-                + ("came:     " + "\n          ".join(came[-12:] or ["nothing"]))
+                + ("came:     " + "\n          ".join(early[-1:] + came[-12:] or ["nothing"]))
             )
         self._cursors[expected.actor, expected.sort] = position + 1
         event = self.events[position]
