@@ -9,6 +9,7 @@ from contextlib import nullcontext
 import pytest
 
 from bss_stub.operations import MobileOperations
+from msc.config import ConfigError
 from tests.helpers.support import BIN, command, results_of
 from vgcs_lab import ExpectationError
 from vgcs_lab.running import hands
@@ -108,3 +109,11 @@ async def test_a_command_is_over_when_it_exits_and_is_killed_when_it_does_not(
     monkeypatch.setattr(hands, "COMMAND_SECONDS", 0.1)
     with pytest.raises(hands.HandError, match=r"did not end within 0\.1 s"):
         await hands.Command("sh -c 'sleep 600'").do("1", *talk)
+
+
+@pytest.mark.parametrize(("mode", "hint"), [(0o644, "not executable"), (0o755, "write ./mine.sh")])
+def test_a_script_that_cannot_be_run_is_told_why(monkeypatch, tmp_path, mode, hint):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.sh").touch(mode)
+    with pytest.raises(ConfigError, match=hint):
+        hands.Command("mine.sh")

@@ -17,7 +17,7 @@ def _match(pattern: str, value: object, form: str) -> re.Match[str]:
 
 
 def _point_code(value: object) -> int:
-    form = 'a point code: write "0.23.1" (3-8-3 notation) or a number from 0 to 16383'
+    form = 'a point code: write "0.23.1" (3-8-3 bits, so up to 7.255.7) or a number from 0 to 16383'
     match = _match(r"(\d{1,5})|(\d{1,3})[.-](\d{1,3})[.-](\d{1,3})", value, form)
     whole, zone, area, point = (int(part or 0) for part in match.groups())
     if whole > 16383 or zone > 7 or area > 255 or point > 7:

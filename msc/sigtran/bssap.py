@@ -245,7 +245,7 @@ class Peer(Port):
         elif self._reset.is_running:
             self._when_clear(lambda: self._go_up("it acknowledged our RESET"))
         else:
-            self.discard("RESET ACKNOWLEDGE came after the peer's own RESET", kind=Kind.IGNORED)
+            self.discard("no RESET awaits this RESET ACKNOWLEDGE any more", kind=Kind.IGNORED)
         return True
 
     def reset(self, reason: str) -> None:

@@ -210,7 +210,7 @@ def _seconds(value: object) -> float:
     try:
         return _SECONDS.validate_python(value)
     except ValidationError:
-        raise ValueError(f"{value!r} is not a time: give seconds, such as 0.5") from None
+        raise ValueError(f"{value!r} is not a time: give seconds, from 0.001 to 1000000") from None
 
 
 def _tokens(line: str) -> list[str]:

@@ -71,7 +71,11 @@ class Command:
         except ValueError as error:
             raise ConfigError("--mobile-command", str(error)) from None
         if not self._words or not shutil.which(self._words[0]):
-            raise ConfigError("--mobile-command", f"there is no program {line!r} to run")
+            why = f"there is no program {line!r} to run"
+            if self._words and os.path.isfile(name := self._words[0]):
+                hint = f"write ./{name}" if os.access(name, os.X_OK) else "it is not executable"
+                why += f": {hint}"
+            raise ConfigError("--mobile-command", why)
         self.name = f"the command {line}"
 
     async def do(self, imsi: str, operation: Operation, arguments: Json) -> None:
