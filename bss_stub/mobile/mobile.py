@@ -86,7 +86,8 @@ class Mobile(Handset):
         """A link does not count if it is for one of these `statuses`, or has been let go of."""
         is_free = self.status in ("idle", "listening") and (not self.link or self.state is U2WR)
         if self.registration.outcome or not (is_free or self.status in statuses):
-            raise MobileError(f"{self.subscriber} is busy ({self.status})")
+            doing = "a location update" if self.registration.outcome else self.status
+            raise MobileError(f"{self.subscriber} is busy ({doing})")
 
     def _need_call(self) -> CallReference:
         if self.reference is None:

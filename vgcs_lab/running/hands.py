@@ -30,7 +30,7 @@ _PROMPTS = {
     "talk": "Press to talk on {mobile}, and hold",
     "release": "Let go of the talk button on {mobile}",
     "reset": "Reset emergency mode on {mobile}",
-    "terminate": "End the call on {mobile}",
+    "terminate": "Ask to end the call on {mobile}",
     "lose_radio": "Cut the radio link of {mobile}: shield it, or take its battery out",
     "abandon_access": "Let {mobile} send its uplink access burst, and nothing after it",
 }
