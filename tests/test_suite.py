@@ -98,6 +98,18 @@ class DeadHand(StubsHand):
         pass
 
 
+class NormalOnlyHand(StubsHand):
+    async def do(self, imsi, operation, arguments):
+        if not arguments.get("priority"):
+            await super().do(imsi, operation, arguments)
+
+
+class SlowHand(StubsHand):
+    async def do(self, imsi, operation, arguments):
+        await super().do(imsi, operation, arguments)
+        await asyncio.sleep(6 * (not arguments.get("priority")))
+
+
 async def from_outside(name, defect=None, hand=StubsHand):
     link = {"transport": "tcp", "listen": free_address()}
     settings = {"bss.bsc.external": True, "link": [link], "timers.clear": 2, "timers.reset": 1}
@@ -138,7 +150,9 @@ async def test_on_the_a_interface_alone_a_right_bss_passes(monkeypatch):
 async def test_and_a_defective_one_fails(monkeypatch):
     monkeypatch.setattr(actors, "RADIO_SECONDS", 0.25)
     ids = [name for name in CASES if name not in RADIO_ONLY + HANDOVERS]
-    assert_caught(await in_parallel(lambda name: from_outside(name, DEFECTS[name]), ids, 22))
+    results = await in_parallel(lambda name: from_outside(name, DEFECTS[name]), ids, 22)
+    assert_caught(results)
+    assert "check the phone" not in results["UL-04"].detail
 
 
 async def test_no_case_passes_on_the_silence_of_a_phone_that_does_nothing(monkeypatch):
@@ -151,6 +165,7 @@ async def test_no_case_passes_on_the_silence_of_a_phone_that_does_nothing(monkey
     ]
     results = await in_parallel(lambda name: from_outside(name, hand=DeadHand), [*ids, "SU-06"], 23)
     assert results["SU-06"].verdict is Verdict.INCONCLUSIVE
+    assert "check the phone too" in results["UL-12"].detail
     assert len(ids) > 10 and not [i for i in ids if results[i].verdict is Verdict.PASSED]
 
 
@@ -159,6 +174,14 @@ async def test_no_case_passes_on_the_silence_of_a_talker_that_gets_no_get_status
     ids = [c.id for c in SUITE.cases if any("no bsc STATUS" in step.text for step in c.steps)]
     results = await in_parallel(lambda name: from_outside(name, DEFECTS["TE-02"]), ids, 4)
     assert {result.verdict for result in results.values()} == {Verdict.INCONCLUSIVE}
+
+
+async def test_a_hand_that_cannot_do_what_the_case_needs_makes_it_inconclusive(monkeypatch):
+    monkeypatch.setattr(actors, "RADIO_SECONDS", 0.01)
+    hands = dict.fromkeys(["TP-06", "TP-09", "TP-10"], NormalOnlyHand)
+    hands |= dict.fromkeys(["TP-07", "TP-12"], SlowHand)
+    results = await in_parallel(lambda name: from_outside(name, hand=hands[name]), list(hands), 5)
+    assert {n: r.verdict for n, r in results.items()} == dict.fromkeys(hands, Verdict.INCONCLUSIVE)
 
 
 def test_each_case_says_what_it_is_about_and_is_in_the_manual():

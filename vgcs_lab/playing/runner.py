@@ -110,6 +110,8 @@ class _Run:
                 after = f"\nafter:    {action.text}" if action and step.weight else ""
                 place = f"{self._scenario.path.name} line {step.line}"
                 result.detail = f"{place}: {step.text}{after}\n{error}"
+                if after and self._is_press_unheard():
+                    result.detail += "\nNothing has come since that press: check the phone too."
                 return
             judged += step.weight == "expect" or (
                 step.weight == "require" and not case.has("expect")
@@ -129,6 +131,13 @@ class _Run:
 
     def _is_phone(self, name: str) -> bool:
         return isinstance(self._lab.actor(name), PhoneActor)
+
+    def _is_press_unheard(self) -> bool:
+        journal = self._journal
+        since = (e for e in journal.events[self._start :] if e["time"] >= journal.acted_at)
+        return bool(journal.leeway) and not any(
+            e.get("peer") in self._real and e["reason"] == "received" for e in since
+        )
 
     def _check_radio(self, case: Case, step: Step) -> None:
         """A BSC that has talker priority must not fail for a request that we cannot make."""
