@@ -12,7 +12,7 @@ from statistics import median
 
 from rich.console import Console
 from rich.progress import Progress
-from rich.table import Table
+from rich.table import Column, Table
 
 from msc.transport.sockets import StartError
 from vgcs_lab.bench import measures, voice
@@ -41,9 +41,8 @@ class _Bench:
         targets.append(talkative)
         targets += [OsmoMsc([CELLS], [[0]] * calls) for calls in sizes[:2] if self.with_osmo]
         results = measures.cycles(targets, self._scaled(20_000), self.track)
-        table = Table(
-            "MSC", "Calls", "CPU/cycle", "Grant p50", "Grant p99", "Cycles/s", "Set-up", "Memory"
-        )
+        head = "MSC", "Calls", "CPU/cycle", "Grant p50", "Grant p99", "Cycles/s", "Set-up", "Memory"
+        table = Table(*(Column(name, overflow="fold") for name in head), padding=0)
         for target, r in zip(targets, results, strict=True):
             times = (f"{seconds * 1e6:.0f} us" for seconds in r[:3])
             more = f"{r.rate:.0f}", f"{r.setup * 1e3:.1f} ms", f"{r.resident / 1e6:.0f} MB"
