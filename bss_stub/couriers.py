@@ -22,7 +22,7 @@ class Couriers:
         ways: dict[str, Arrive] = {
             bss.name: partial(self._post, f"http://{bss.stub.control.reachable}")
             for bss in config.bss
-            if bss.stub.control and (bss.rsl or not bss.external)
+            if bss.stub.control and bss.is_played
         }
         self.by_bss: dict[str, Courier] = {
             name: partial(self._send, arrive) for name, arrive in (ways | given).items()

@@ -99,7 +99,7 @@ class Population:
     def check_way(self, cell: Cell) -> None:
         bss = self.lab.bss_of_cell[cell]
         if cell not in self.cells and bss.name not in self.couriers:
-            advice = "rsl" if bss.external and not bss.rsl else "control in its [bss.stub]"
+            advice = "control in its [bss.stub]" if bss.is_played else "rsl"
             raise MobileError(f"no mobile can be sent to {bss.name}: set {advice}")
 
     def _travel(self, mobile: Mobile, cell: Cell, command: bytes | None) -> None:

@@ -146,6 +146,11 @@ class Bss(Table):
         return self._cells.get(named[:2]) if named else None
 
     @property
+    def is_played(self) -> bool:
+        """The lab plays its mobiles: it is a stub, or has the lab's radio."""
+        return bool(self.rsl) or not self.external
+
+    @property
     def draft_features(self) -> Features:
         """What a BSS with the draft coding has. That coding cannot say."""
         return Features(
@@ -267,7 +272,7 @@ class Config(Table):
     @cached_property
     def camps(self) -> dict[str, Cell]:
         """Each emulated mobile's cell, by IMSI. Those without one are dealt round the cells."""
-        cells = [cell for bss in self.bss if bss.rsl or not bss.external for cell in bss.cells]
+        cells = [cell for bss in self.bss if bss.is_played for cell in bss.cells]
         return {
             subscriber.imsi: subscriber.cell or cells[index % len(cells)]
             for index, subscriber in enumerate(self.subscriber)

@@ -60,7 +60,7 @@ def _subject(config: Config, actor: str, text: str) -> tuple[str, str, dict[str,
             raise ValueError(f"there is no event {lower!r}; {suggest(lower, vocabulary.EVENTS)}")
         if kind == "BSS" and not lower.startswith(_STUB_EVENTS):
             raise ValueError(f"{lower} is an event of an MSC: expect it there, with bss={actor}")
-        if any(bss.name == actor and bss.external and not bss.rsl for bss in config.bss):
+        if any(bss.name == actor and not bss.is_played for bss in config.bss):
             raise ValueError(f"{actor} is external and shows no events: expect a message of it")
         return "event", lower, vocabulary.event_fields(lower)
     name = _TCAP.get(standard_name(text)) or message_name(text)

@@ -81,7 +81,7 @@ class Lab:
         imsis = {name: imsi for imsi, name in self.config.subscriber_names.items()}
         cell = self.config.camps.get(find(imsis, name, "subscriber"))
         bss = self.config.bss_of_cell[cell] if cell else None
-        if self.hand and bss and bss.external and not bss.rsl:
+        if self.hand and bss and not bss.is_played:
             return PhoneActor(self, name, imsis[name], self.hand)
         return MobileActor(self, name, bss.name if bss else None)
 
@@ -172,7 +172,7 @@ class Lab:
     @property
     def hosts(self) -> list[str]:
         """The BSSs whose mobiles the lab plays."""
-        return [bss.name for bss in self.config.bss if bss.rsl or not bss.external]
+        return [bss.name for bss in self.config.bss if bss.is_played]
 
     def _stub_command(self) -> list[str]:
         return ["bss_stub", "run", str(self._file), *["--traffic"] * self._has_traffic]
