@@ -270,6 +270,11 @@ class Config(Table):
         return {subscriber.imsi: str(subscriber) for subscriber in self.subscriber}
 
     @cached_property
+    def imsis(self) -> dict[str, str]:
+        """By name."""
+        return {name: imsi for imsi, name in self.subscriber_names.items()}
+
+    @cached_property
     def camps(self) -> dict[str, Cell]:
         """Each emulated mobile's cell, by IMSI. Those without one are dealt round the cells."""
         cells = [cell for bss in self.bss if bss.is_played for cell in bss.cells]

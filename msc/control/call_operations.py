@@ -128,8 +128,7 @@ class CallOperations(Operations):
             self._talker(call)
             call.floor.ask_status()
         else:
-            imsis = {name: imsi for imsi, name in self._msc.config.subscriber_names.items()}
-            call.floor.ask_status(find(imsis, subscriber, "subscriber"))
+            call.floor.ask_status(find(self._msc.config.imsis, subscriber, "subscriber"))
         return call.describe()
 
     @operation("POST", "/calls/{reference}/set-parameter")

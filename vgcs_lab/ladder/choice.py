@@ -32,7 +32,7 @@ def moment(text: str | None, flag: str) -> float | datetime | None:
 
 
 def identity(text: str, config: Config | None) -> Identity:
-    imsis = {name: imsi for imsi, name in config.subscriber_names.items()} if config else {}
+    imsis = config.imsis if config else {}
     if text in imsis:
         return imsis[text]
     if found := re.fullmatch(r"(?:0x|TMSI ?)?([0-9a-f]{8})", text, re.I):

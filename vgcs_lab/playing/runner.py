@@ -145,7 +145,7 @@ class _Run:
         if step.verb == "do" and case.has("require"):
             operation, named = bind(config, step.actor, step.words[0], step.words[1:], step.values)
             if operation.name in ("talk", "abandon_access") and operation.check(named)["priority"]:
-                imsi = next(i for i, name in config.subscriber_names.items() if name == step.actor)
+                imsi = config.imsis[step.actor]
                 if imsi in config.camps and config.bss_of_cell[config.camps[imsi]].rsl:
                     raise NotDrivenError("the lab's radio asks at normal priority only")
 

@@ -78,11 +78,11 @@ class Lab:
         return Actor(self, name, name if name in self.stubs else None)
 
     def mobile(self, name: str) -> MobileActor:
-        imsis = {name: imsi for imsi, name in self.config.subscriber_names.items()}
-        cell = self.config.camps.get(find(imsis, name, "subscriber"))
+        imsi = find(self.config.imsis, name, "subscriber")
+        cell = self.config.camps.get(imsi)
         bss = self.config.bss_of_cell[cell] if cell else None
         if self.hand and bss and not bss.is_played:
-            return PhoneActor(self, name, imsis[name], self.hand)
+            return PhoneActor(self, name, imsi, self.hand)
         return MobileActor(self, name, bss.name if bss else None)
 
     def actor(self, name: str) -> Actor:
