@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rich.text import Text
 
-from msc.codec import words
+from msc.codec.words import printable
 from vgcs_lab.ladder.rung import Rung
 
 _DECISIONS = {"rejected": "red", "discarded": "red", "refused": "red", "down": "red"}
@@ -32,10 +32,6 @@ class Row(NamedTuple):
         return line
 
 
-def _printable(text: str) -> str:
-    return text if text.isprintable() else words.printable(text)
-
-
 @lru_cache(1024)
 def _lanes(count: int, step: int, start: int, end: int | None) -> str:
     row = list(("│".ljust(step) * count).rstrip())
@@ -57,14 +53,14 @@ def rows(
     for rung in rungs:
         lanes.update((end, None) for end in (rung.source, rung.target) if end)
         if is_empty or len(lanes) > len(columns):
-            names = [_printable(party) for party in lanes]
+            names = [printable(party) for party in lanes]
             step = min(max(map(len, names), default=0) + 2, 14)
             if len({name[: step - 1] for name in names}) < len(names):
                 step = max(map(len, names)) + 2
             columns = {party: index * step for index, party in enumerate(lanes)}
             header = "".join(name[: step - 1].ljust(step) for name in names)
             yield Row(title=f"{'  frame' * with_frames}{'':9}{header}".rstrip())
-        title, is_empty = _printable(rung.title), False
+        title, is_empty = printable(rung.title), False
         if rung.source is None:
             yield from (Row(), Row(title=f"== {title}", style="bold cyan"))
             continue
@@ -73,7 +69,7 @@ def rows(
             style = next((s for word, s in _DECISIONS.items() if word in title), "green")
         margin = (f"{rung.frame:7}" if with_frames else "") + f"{rung.time - start:8.3f} "
         arrow = _lanes(len(columns), step, columns[rung.source], end)
-        yield Row(margin, arrow, title, rung.detail and f"  {_printable(rung.detail)}", style)
+        yield Row(margin, arrow, title, rung.detail and f"  {printable(rung.detail)}", style)
     if is_empty:
         yield Row(title="(no messages)", style="")
 
