@@ -116,13 +116,9 @@ def run(
     """Play scenarios. Exit 1 if a case fails or is inconclusive, 2 if a file is at fault."""
     if by_hand and mobile_command is not None:
         raise ConfigError("--by-hand", "give either this or --mobile-command")
-    hand = (
-        hands.Person()
-        if by_hand
-        else None
-        if mobile_command is None
-        else hands.Command(mobile_command)
-    )
+    hand: hands.Hand | None = hands.Person() if by_hand else None
+    if mobile_command is not None:
+        hand = hands.Command(mobile_command)
     overrides = {
         k: v for s in settings or () for k, v in scenarios.read_setting(s, "--set").items()
     }

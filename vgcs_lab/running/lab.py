@@ -293,6 +293,10 @@ class Lab:
         journal, config = self.journal, self.config
         homes = {config.subscriber_names[imsi]: cell for imsi, cell in config.camps.items()}
         homes = {name: cell for name, cell in homes.items() if name in journal.travellers}
+
+        def are_home() -> bool:
+            return all(journal.mobiles[name]["cell"] == str(cell) for name, cell in homes.items())
+
         for _ in range(3 if homes else 0):  # One may be on its way elsewhere just now.
             found = [m for host in self.hosts for m in await self.members[host].run("mobiles", {})]
             strays = []
@@ -303,11 +307,9 @@ class Lab:
                     with suppress(OperationError):
                         arguments = {"mobile": name, "cell": str(cell)}
                         await self.members[host].run("move" if places else "arrive", arguments)
-            if not strays and all(journal.mobiles[n]["cell"] == str(c) for n, c in homes.items()):
+            if not strays and are_home():
                 return
-            await journal.until(
-                lambda: all(journal.mobiles[n]["cell"] == str(c) for n, c in homes.items()), 4
-            )
+            await journal.until(are_home, 4)
 
     async def _drain(self) -> None:
         """Wait until the last connections are released, or given up."""
