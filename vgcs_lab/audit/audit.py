@@ -109,7 +109,7 @@ class Audit:
             if isinstance(inner, mm.CmServiceRequest):
                 self._cells.put(connection, message.cell)
             return self._running.get((rung.target, connection.call))
-        if isinstance(message, bssmap.VgcsAssignmentRequest) or rung.title == "HANDOVER REQUEST":
+        if isinstance(message, bssmap.VgcsAssignmentRequest | bssmap.HandoverRequest):
             return self._running.get((rung.source, connection.call))
         is_ours = isinstance(inner, gcc.GroupControl) or rung.title.startswith(("UPLINK", "VGCS"))
         self.unplaced += is_ours and not connection.is_whole

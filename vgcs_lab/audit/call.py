@@ -120,7 +120,7 @@ class Call:
         elif talker and talker.party is connection.party:
             if isinstance(inner, rr.TalkerIndication) and talker.bss == line.bss:
                 talker.line = line
-        if talker and rung.title == "HANDOVER REQUEST" and (origin := connection.origin):
+        if talker and isinstance(message, bssmap.HandoverRequest) and (origin := connection.origin):
             if (old_line := self.lines.get(origin)) and old_line.bss == talker.bss:
                 self._moving = line, talker
 
@@ -168,10 +168,10 @@ class Call:
                     floor.join(its_leg)
             case bssmap.HandoverPerformed() as moved if talker and talker.bss == line.bss:
                 talker.way = [*talker.way[-7:], str(moved.cell)]
-        if message.NAME == "HANDOVER COMPLETE" and self._moving and self._moving[0] is line:
-            floor.handed_over(line, rung, self._moving[1])
-        elif message.NAME == "HANDOVER SUCCEEDED" and talker and talker.bss == line.bss:
-            floor.end(rung)  # To a BSS that is out of sight.
+            case bssmap.HandoverComplete() if self._moving and self._moving[0] is line:
+                floor.handed_over(line, rung, self._moving[1])
+            case bssmap.HandoverSucceeded() if talker and talker.bss == line.bss:
+                floor.end(rung)  # To a BSS that is out of sight.
 
     def _on_control(self, leg: Leg, seen: Seen, message: Message, connection: Connection) -> None:
         rung, floor, grants = seen.rung, self.floor, self.grants
@@ -272,7 +272,8 @@ class Call:
         floor.resume(line)
         if talker and talker.line is line:
             talker.line = None
-            if cause == Cause.HANDOVER_SUCCESSFUL and line.first.title != "HANDOVER REQUEST":
+            was_handed_in = line.first.title == bssmap.HandoverRequest.NAME
+            if cause == Cause.HANDOVER_SUCCESSFUL and not was_handed_in:
                 floor.end(rung)  # To a BSS that is out of sight.
 
     def _note_clearing(self, leg: Leg, rung: Rung, cause: int) -> None:

@@ -110,11 +110,11 @@ class Subjects:
         elif isinstance(message, bssmap.CompleteLayer3Information):
             if isinstance(inner, rr.TalkerIndication):
                 self._inherit(line, self._talkers.get((source, self.imsi(inner.identity))))
-        elif message.NAME == "HANDOVER REQUIRED":
+        elif isinstance(message, bssmap.HandoverRequired):
             self._handovers.append((rung, line))
-        elif message.NAME == "HANDOVER REQUEST":
+        elif isinstance(message, bssmap.HandoverRequest):
             self._inherit(line, self._handed_over(rung, line.call))
-        elif message.NAME == "HANDOVER COMPLETE":
+        elif isinstance(message, bssmap.HandoverComplete):
             if control := self._controls.get((target, source, line.call)):
                 control.party = line.party
 
