@@ -7,7 +7,7 @@ from pydantic import Field, ValidationError
 
 from bss_stub.bss.bss import StubBss
 from bss_stub.mobile.mobile import Mobile, MobileError, SetupKind
-from bss_stub.mobile.population import Luggage, Population
+from bss_stub.mobile.population import MobileSnapshot, Population
 from msc.codec import bssap
 from msc.codec.base import Priority
 from msc.codec.identity import CallReference, Cell
@@ -23,7 +23,7 @@ from msc.control.operation import (
     find,
     operation,
 )
-from msc.sigtran.bssap import Port
+from msc.sigtran.bssap import BssapPort
 
 Information = Annotated[str, Field(pattern="^[ -~]{1,32}$", coerce_numbers_to_str=True)]
 
@@ -113,7 +113,7 @@ class MobileOperations(Operations):
         subscriber = find({str(s): s for s in self._lab.subscriber}, mobile, "subscriber")
         find({str(known): known for known in self._population.cells}, str(cell), "cell")
         try:
-            packed = Luggage.model_validate_json(luggage) if luggage else None
+            packed = MobileSnapshot.model_validate_json(luggage) if luggage else None
             return self._population.arrive(subscriber, cell, packed).describe()
         except ValidationError:
             raise OperationError("luggage: only another stub can pack it", INVALID) from None
@@ -169,7 +169,7 @@ class StubOperations(MobileOperations, FaultOperations):
         self.stack = bss.stack
         self._bss = bss
 
-    def _port(self, peer: str | None, call: int | None) -> Port:
+    def _port(self, peer: str | None, call: int | None) -> BssapPort:
         if call is None:
             return self._bss
         if call not in self._bss.calls:

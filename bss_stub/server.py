@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from bss_stub.bss.bss import StubBss
-from bss_stub.couriers import Arrive, Couriers
 from bss_stub.mobile.population import Population
 from bss_stub.operations import StubOperations
 from bss_stub.traffic import Traffic
+from bss_stub.transfer import Arrive, MobileTransfer
 from msc.codec.endpoint import Endpoint
 from msc.config import Config
 from msc.config.model import Bss, Link
@@ -36,15 +36,15 @@ class MobilesNode(Node):
         self.neighbours: dict[str, Arrive] = {}
         """The other such nodes that are in this process."""
         self._row = next(bss for bss in config.bss if bss.name == name)
-        self._couriers: Couriers | None = None
+        self._couriers: MobileTransfer | None = None
 
     @property
     def control_address(self) -> Endpoint | None:
         return self._row.stub.control
 
     def _connect(self, population: Population) -> None:
-        self._couriers = Couriers(self.config, self.token, self.neighbours)
-        population.couriers = self._couriers.by_bss
+        self._couriers = MobileTransfer(self.config, self.token, self.neighbours)
+        population.transfers = self._couriers.by_bss
 
     async def stop(self, abruptly: bool = False) -> None:
         if self._couriers:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 Callback = Callable[[], object]
 Item = TypeVar("Item")
-SHARE = 32
+BATCH_SIZE = 32
 """So many timers, connections or calls are dealt with in one turn. Then the links have theirs."""
 
 
@@ -62,7 +62,7 @@ class Timers:
         """Run the timers that are due, earliest first, and at most a share of them."""
         now = self.now()
         try:
-            for _ in range(SHARE):
+            for _ in range(BATCH_SIZE):
                 deadline, timer, callback = self._first()
                 if deadline > now or timer is None or callback is None:
                     return
@@ -96,7 +96,7 @@ class Timer:
             self._queue = None
 
 
-class Chores:
+class BatchQueue:
     """Work that grows with the number of calls. It is done in order, and a share at once."""
 
     def __init__(self, timers: Timers) -> None:
@@ -117,7 +117,7 @@ class Chores:
 
     def _work(self) -> None:
         try:
-            for _ in range(SHARE):
+            for _ in range(BATCH_SIZE):
                 while (step := next(self._steps[0], None)) is None:
                     self._steps.popleft()
                     if not self._steps:

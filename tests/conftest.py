@@ -11,7 +11,7 @@ from tests.helpers.invariants import check_vocabulary
 from tests.helpers.osmocom import Osmocom
 from tests.helpers.scripted import Bench
 from tests.helpers.support import BIN, EXAMPLE, need
-from vgcs_lab.running.plan import SHIPPED, free_address
+from vgcs_lab.lab.plan import SHIPPED, free_address
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -10,12 +10,8 @@ import pytest
 from msc.codec import bssap, bssmap, m3ua, sccp
 from tests.helpers import races
 from tests.helpers.composed import CONTROLLER, RELEASE, SHUNTER, Story
-from tests.helpers.recording import findings, recording, saved, told
-from tests.helpers.simulation import DIALECTS, Network, configured, speaking
-from tests.helpers.support import CAPTURE, EXAMPLE, command
-from tests.helpers.wrappings import pcap_file
-from tests.test_fuzz import damaged
-from tests.test_races import (
+from tests.helpers.damage import damaged
+from tests.helpers.race_cases import (
     CASES,
     EMERGENCY,
     LARGE,
@@ -25,9 +21,13 @@ from tests.test_races import (
     without_u4,
     without_u7,
 )
-from vgcs_lab.audit.hearing import Hearing
+from tests.helpers.recording import findings, recording, saved, told
+from tests.helpers.simulation import DIALECTS, Network, configured, speaking
+from tests.helpers.support import CAPTURE, EXAMPLE, command
+from tests.helpers.wrappings import pcap_file
 from vgcs_lab.audit.rules import Rule
-from vgcs_lab.ladder.capture import frames
+from vgcs_lab.audit.run import AuditRun
+from vgcs_lab.capture.files import frames
 
 REAL = {
     "osmocom-group-call": (1, 3),
@@ -43,7 +43,7 @@ def kinds(found):
 
 @pytest.mark.parametrize("name", REAL)
 def test_real_captures_are_clean(name):
-    results = list(Hearing(CAPTURE.with_stem(name)).results())
+    results = list(AuditRun(CAPTURE.with_stem(name)).results())
     assert {result.verdict for result in results} == {"PASS"}, told(results)
     assert (len(results), sum(r.detail.count("\nFrame ") for r in results)) == REAL[name]
 
@@ -54,7 +54,7 @@ def test_a_capture_may_begin_and_end_anywhere(tmp_path):
     packets, path, unjudged = net.packets, tmp_path / "x.pcap", 0
     for at in range(0, len(packets), 13):
         for net.packets in (packets[:at], packets[at:]):
-            hearing = Hearing(saved(net, path))
+            hearing = AuditRun(saved(net, path))
             results = list(hearing.results())
             assert not any(result.verdict.is_red for result in results), f"{at}\n{told(results)}"
             unjudged += any("were not judged" in note for note in hearing.notes)
@@ -100,7 +100,7 @@ def test_random_runs_are_clean_but_for_their_silent_cells(tmp_path, name):
     for seed in range(8 if SEEDS <= 150 else SEEDS):
         with recording(is_far=seed % 3 == 1):
             net = races.random_run(configs[seed % 4], seed)
-        results = list(Hearing(saved(net, tmp_path / "x")).results())
+        results = list(AuditRun(saved(net, tmp_path / "x")).results())
         grants += sum(result.detail.count("granted in") for result in results)
         found = [r for r in results if r.whose and Rule.CELL_SILENT.title not in r.case]
         if seed % 3 == 1:  # A far tap sees requests that reach the MSC too late for an answer.
@@ -221,7 +221,7 @@ def test_a_capture_of_bssap_alone_is_neither_passed_nor_failed(tmp_path):
     s.wait(20)
     s.end()
     s.packets = [p for p in s.packets if m3ua.decode(p[64:]).payload[0] in (1, sccp.DT1)]
-    (result,) = Hearing(s.saved(tmp_path / "x")).results()
+    (result,) = AuditRun(s.saved(tmp_path / "x")).results()
     assert result.verdict == "SKIP" and "lacks SCCP's Connection Confirm" in result.detail
 
 
@@ -242,12 +242,12 @@ def test_no_damage_crashes_the_audit(tmp_path):
         ]
         for _ in range(5):
             data.insert(random.randrange(len(data)), data.pop(random.randrange(len(data))))
-        calls += len(list(Hearing(pcap_file(tmp_path / "x", 101, data)).results()))
+        calls += len(list(AuditRun(pcap_file(tmp_path / "x", 101, data)).results()))
     assert calls > 60
 
 
 def test_memory_does_not_grow_with_a_call(tmp_path, monkeypatch):
-    monkeypatch.setattr("vgcs_lab.ladder.sctp.REMEMBERED", 100)
+    monkeypatch.setattr("vgcs_lab.capture.sctp.REMEMBERED", 100)
 
     def peak(turns):
         s = Story().call()
@@ -255,7 +255,7 @@ def test_memory_does_not_grow_with_a_call(tmp_path, monkeypatch):
         for _ in range(turns):
             s.ask(s.south, SHUNTER)  # Never with its SEIZED, so that findings pile up too.
             s.let_go(s.south)
-        hearing = Hearing(s.saved(tmp_path / "x"))
+        hearing = AuditRun(s.saved(tmp_path / "x"))
         tracemalloc.start()
         try:
             assert f"{turns - 10} more times" in list(hearing.results())[-1].detail

@@ -22,8 +22,8 @@ from tests.helpers.composed import (
     seized,
     story,
 )
-from vgcs_lab.audit.hearing import Hearing
 from vgcs_lab.audit.rules import Rule
+from vgcs_lab.audit.run import AuditRun
 
 NORMAL, PRIVILEGED, EMERGENCY = Priority
 OWN_CHANNELS = Features.TALKER_PRIORITY | Features.TALKER_CHANNEL
@@ -148,7 +148,7 @@ def test_a_call_gets_its_talkers_and_times(tmp_path):
     s.north.down(seized(EMERGENCY, emergency_set=True))
     s.wait(1)
     s.end()
-    (result,) = Hearing(s.saved(tmp_path / "x.pcap"), CONFIG).results()
+    (result,) = AuditRun(s.saved(tmp_path / "x.pcap"), CONFIG).results()
     assert result.detail.split("\n") == [
         "Called by driver; in north, south. It had emergency mode.",
         "Set-up time 16.0 ms, from COMPLETE LAYER 3 INFORMATION to CONNECT.",
@@ -166,6 +166,6 @@ def test_a_turn_shows_where_it_began_and_that_it_moved(tmp_path):
     north.up(RELEASE, bssmap.UplinkRequest()).down(bssmap.UplinkRequestAcknowledge())
     north.up(moved, bssmap.UplinkRequestConfirmation(cell=moved.cell, layer3=named(SHUNTER)))
     s.end()
-    (result,) = Hearing(s.saved(tmp_path / "x.pcap"), CONFIG).results()
+    (result,) = AuditRun(s.saved(tmp_path / "x.pcap"), CONFIG).results()
     assert "driver in north (1-101 then 1-102), normal, the caller" in result.detail
     assert "shunter in north (an unknown cell then 1-102), normal" in result.detail

@@ -27,11 +27,11 @@ from tests.helpers.wrappings import (
     unpadded,
 )
 from vgcs_lab.audit.rules import Rule
-from vgcs_lab.ladder.capture import frames
-from vgcs_lab.ladder.flow import GAP, REPEAT
-from vgcs_lab.ladder.packets import Reassembler
-from vgcs_lab.ladder.trace import COPY, Trace
-from vgcs_lab.playing import scenario as scenarios
+from vgcs_lab.capture.files import frames
+from vgcs_lab.capture.flow import GAP, REPEAT
+from vgcs_lab.capture.packets import Reassembler
+from vgcs_lab.capture.trace import COPY, Trace
+from vgcs_lab.scenario import parser as scenarios
 
 
 def traced(path):
@@ -85,7 +85,7 @@ def test_every_encapsulation_gives_the_messages_that_tshark_finds(wrapped, name)
     ends = {end for rung in trace.rungs for end in (rung.source, rung.target)}
     assert ends == {"0.23.1", "0.23.3"} or (name == "SCCPlite" and len(ends) == 2)
     gaps = {GAP} if "out of order" in name else set()
-    assert trace.ledger.passed.keys() == {"link and SCCP management", *gaps}
+    assert trace.stats.passed.keys() == {"link and SCCP management", *gaps}
 
 
 async def test_every_shipped_scenario_gives_the_messages_that_tshark_finds(tmp_path):
@@ -133,7 +133,7 @@ def test_copies_by_a_gateway_a_mirror_port_or_a_second_path_are_counted(tmp_path
             packets += [ip4(132, packet, hosts), ip4(132, packet, (hosts[0], hosts[1] + 10))]
     trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, packets))
     assert [rung.octets for rung in trace.rungs] == EXPECTED
-    assert (trace.ledger.passed[COPY], trace.ledger.passed[REPEAT]) == (47, 2 * len(UNITS))
+    assert (trace.stats.passed[COPY], trace.stats.passed[REPEAT]) == (47, 2 * len(UNITS))
 
 
 def test_other_protocols_on_the_link_are_counted_by_kind(tmp_path):
@@ -164,7 +164,7 @@ def test_other_protocols_on_the_link_are_counted_by_kind(tmp_path):
     ]
     trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, packets))
     assert [rung.title for rung in trace.rungs] == ["RESET"]
-    assert trace.ledger.passed == Counter(
+    assert trace.stats.passed == Counter(
         [
             *("RANAP", "RANAP", "TCAP of other applications", "messages for SCCP subsystem 98"),
             *("broken SIGTRAN or SCCP messages", "ISUP and other users of MTP"),
@@ -189,7 +189,7 @@ def test_a_tcp_stream_in_any_pieces_and_out_of_order(tmp_path, wrap):
             packets[at : at + 2] = packets[at + 1], packets[at], packets[at]
         trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, packets))
         assert [rung.octets for rung in trace.rungs] == wanted
-        assert trace.ledger.passed.keys() == {REPEAT, "link and SCCP management"}
+        assert trace.stats.passed.keys() == {REPEAT, "link and SCCP management"}
 
 
 @pytest.mark.parametrize("protocol", [6, 132])
@@ -206,7 +206,7 @@ def test_a_lost_packet_costs_its_own_message_and_is_reported(tmp_path, protocol)
     seized = next(data for data in EXPECTED if data[2] == 0x4D)
     trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, [p for p in packets if seized not in p]))
     assert Counter(EXPECTED) - Counter(rung.octets for rung in trace.rungs) == {seized: 1}
-    assert trace.ledger.passed[GAP] == 1
+    assert trace.stats.passed[GAP] == 1
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import pytest
 
 from msc.transport.sockets import missing_sctp
 from tests.helpers.support import BIN, ROOT, command, need, tshark
-from vgcs_lab.running.plan import free_address
+from vgcs_lab.lab.plan import free_address
 
 
 @contextmanager

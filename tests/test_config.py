@@ -6,7 +6,7 @@ from msc.config import ConfigError, load
 from msc.config.model import Config
 from msc.config.text import MAX_FILE
 from tests.helpers.support import EXAMPLE, ROOT
-from vgcs_lab.running.plan import SHIPPED
+from vgcs_lab.lab.plan import SHIPPED
 
 TEXT = EXAMPLE.read_text()
 

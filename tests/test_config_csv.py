@@ -9,7 +9,7 @@ from msc.config import ConfigError, load, parse
 from msc.control.msc_operations import MscOperations
 from tests.helpers.simulation import Network
 from tests.helpers.support import assert_passed, command, results_of
-from vgcs_lab.running import plan
+from vgcs_lab.lab import plan
 
 FILES = {
     "lab.toml": """
@@ -174,7 +174,7 @@ async def test_reload_reads_the_files_again(lab_file):
     msc = Network(load(lab_file())).add_msc("msc")
     path = lab_file("people.csv", "lookout", "flagman")
     assert await MscOperations(msc, {}, path).reload() == {"groups": 3, "subscribers": 3}
-    assert msc.switch.context.subscribers.find("262010000000002").name == "flagman"
+    assert msc.call_table.context.vlr.find("262010000000002").name == "flagman"
 
 
 @pytest.mark.parametrize("which", range(4))

@@ -8,7 +8,7 @@ from threading import Thread
 import pytest
 from playwright.async_api import expect
 
-from vgcs_lab.running.plan import SHIPPED
+from vgcs_lab.lab.plan import SHIPPED
 
 HTML = '<img src=x onerror="document.title=1"><b>guard</b>'
 expect.set_options(timeout=20_000)

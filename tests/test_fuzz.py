@@ -11,9 +11,10 @@ from msc.codec import m3ua, sccp
 from msc.codec.base import Priority
 from msc.events import NEVER
 from tests.helpers import fuzz
+from tests.helpers.damage import damaged
 from tests.helpers.invariants import check_at_rest, wind_up
 from tests.helpers.simulation import Network, Wire, configured
-from tests.test_codec import MORE, VECTORS
+from tests.helpers.vectors import MORE, VECTORS
 
 DECODERS = fuzz.decoders()
 
@@ -43,17 +44,6 @@ def samples():
     return sorted(
         seen | units | inner | {data[2:] for data in inner} | {data[3:] for data in inner}
     )
-
-
-def damaged(data, random, start=0):
-    data = bytearray(data)
-    for _ in range(random.randint(1, 3)):
-        if len(data) > start:
-            at = random.randrange(start, len(data))
-            data[at] = random.choice(
-                [0, 1, 0x80, 0xFF, data[at] ^ 1 << random.randrange(8), random.randrange(256)]
-            )
-    return bytes(data)
 
 
 @settings(max_examples=1000)

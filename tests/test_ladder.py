@@ -9,12 +9,12 @@ import pytest
 
 from msc.codec import ipa, m3ua, sccp
 from msc.config import ConfigError
+from tests.helpers.damage import damaged
 from tests.helpers.support import CAPTURE, EXAMPLE, command, need, tshark
-from tests.test_fuzz import damaged
+from vgcs_lab.capture.files import frames
+from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.trace import Trace
 from vgcs_lab.ladder import export
-from vgcs_lab.ladder.capture import frames
-from vgcs_lab.ladder.rung import Rung
-from vgcs_lab.ladder.trace import Trace
 
 
 def traced(path):

@@ -13,9 +13,9 @@ from msc.codec.identity import CallReference, Cell, Tmsi
 from msc.config import ConfigError
 from tests.helpers.composed import CONTROLLER, NORTH, SHUNTER, SOUTH, Story, raw
 from vgcs_lab import cli
+from vgcs_lab.capture.filters import Choice
+from vgcs_lab.capture.trace import Trace
 from vgcs_lab.ladder import drawing, export, text
-from vgcs_lab.ladder.choice import Choice
-from vgcs_lab.ladder.trace import Trace
 
 TMSI = Tmsi(0xA0B0C0D0)
 
@@ -115,7 +115,7 @@ def test_mermaid_warns_when_it_is_too_long_to_render(line, monkeypatch):
 def test_rows_come_while_the_file_is_read(line):
     trace = Trace()
     rows = text.rows(Choice().of(trace.follow(line), trace.subjects), [], 0)
-    assert len(list(islice(rows, 5))) == 5 and trace.ledger.frame < 10
+    assert len(list(islice(rows, 5))) == 5 and trace.stats.frame < 10
 
 
 @pytest.mark.parametrize("form", drawing.Drawing)

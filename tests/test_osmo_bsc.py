@@ -8,15 +8,14 @@ from xml.etree import ElementTree
 
 import pytest
 
-from tests.helpers.osmocom import STP
+from tests.helpers.osmocom import REAL, STP
 from tests.helpers.support import BIN, ROOT, command, results_of, tshark
 from vgcs_lab import ExpectationError, Lab, Priority, UplinkSeized
-from vgcs_lab.running.plan import SHIPPED
-from vgcs_lab.verdicts.results import Verdict
+from vgcs_lab.lab.plan import SHIPPED
+from vgcs_lab.report.results import Verdict
 
 pytestmark = [pytest.mark.osmocom, pytest.mark.timeout(300)]
 SCTP = pytest.mark.sctp
-REAL = {"bss.bsc.external": True, "bss.bsc.rsl": "127.0.0.1:3003"}
 
 
 async def attach(osmocom, way):

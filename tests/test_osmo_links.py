@@ -9,11 +9,10 @@ from pathlib import Path
 import pytest
 
 from msc.transport.sockets import SocketWire
-from tests.helpers.osmocom import listening
+from tests.helpers.osmocom import REAL, listening
 from tests.helpers.support import need
-from tests.test_osmo_bsc import REAL
 from vgcs_lab import Lab, Priority
-from vgcs_lab.running.plan import SHIPPED
+from vgcs_lab.lab.plan import SHIPPED
 
 pytestmark = [pytest.mark.osmocom, pytest.mark.sctp, pytest.mark.timeout(300)]
 

@@ -12,10 +12,10 @@ from bss_stub.operations import MobileOperations
 from msc.config import ConfigError
 from tests.helpers.support import BIN, command, results_of
 from vgcs_lab import ExpectationError
-from vgcs_lab.running import hands
-from vgcs_lab.running.hands import UnobservedError
-from vgcs_lab.running.plan import free_address
-from vgcs_lab.verdicts.results import Verdict
+from vgcs_lab.lab import phone_drivers
+from vgcs_lab.lab.phone_drivers import UnobservedError
+from vgcs_lab.lab.plan import free_address
+from vgcs_lab.report.results import Verdict
 
 
 def test_values_reach_the_users_command_as_arguments(outside, written, tmp_path):
@@ -104,11 +104,11 @@ async def test_a_command_is_over_when_it_exits_and_is_killed_when_it_does_not(
     monkeypatch, tmp_path
 ):
     talk = MobileOperations.catalogue()["talk"], {"mobile": "driver"}
-    await hands.Command(f"sh -c 'sleep 600 & echo $! >{tmp_path}/child'").do("1", *talk)
+    await phone_drivers.Command(f"sh -c 'sleep 600 & echo $! >{tmp_path}/child'").do("1", *talk)
     os.kill(int((tmp_path / "child").read_text()), signal.SIGKILL)
-    monkeypatch.setattr(hands, "COMMAND_SECONDS", 0.1)
-    with pytest.raises(hands.HandError, match=r"did not end within 0\.1 s"):
-        await hands.Command("sh -c 'sleep 600'").do("1", *talk)
+    monkeypatch.setattr(phone_drivers, "COMMAND_SECONDS", 0.1)
+    with pytest.raises(phone_drivers.PhoneDriverError, match=r"did not end within 0\.1 s"):
+        await phone_drivers.Command("sh -c 'sleep 600'").do("1", *talk)
 
 
 @pytest.mark.parametrize(("mode", "hint"), [(0o644, "not executable"), (0o755, "write ./mine.sh")])
@@ -116,4 +116,4 @@ def test_a_script_that_cannot_be_run_is_told_why(monkeypatch, tmp_path, mode, hi
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.sh").touch(mode)
     with pytest.raises(ConfigError, match=hint):
-        hands.Command("mine.sh")
+        phone_drivers.Command("mine.sh")

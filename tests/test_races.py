@@ -1,102 +1,34 @@
 """No order of messages and losses leaves an uplink stuck, or a connection or timer behind."""
 
-import os
 from collections import Counter
 
 import pytest
 
 from msc.anchor.call.anchor import Anchor
 from msc.anchor.call.floor import Floor
-from msc.anchor.rules import uplink
-from msc.codec.base import Priority
-from msc.codec.identity import Cell
+from tests.helpers.race_cases import (
+    CASES,
+    DEDICATED,
+    DRIVER_CALL,
+    EMERGENCY,
+    LARGE,
+    MIXED,
+    NETWORK_CALL,
+    SEEDS,
+    case,
+    release,
+    talk,
+    without_u4,
+    without_u7,
+    without_u8,
+)
 from tests.helpers.races import Case, random_run, remember_codings
 from tests.helpers.simulation import DIALECTS, configured, speaking
-
-NORMAL, PRIVILEGED, EMERGENCY = Priority
-SEEDS = int(os.environ.get("VGCS_SEEDS", "150"))
-PLAIN = {"talker_priority": False, "link_sharing": False}
-MIXED = {
-    "bss.yard.stub": PLAIN,
-    "subscriber.guard.groups": [{"id": 200, "rights": ["privileged", "emergency"]}],
-}
-NETWORK_CALL, DRIVER_CALL = [("msc", "start_call", 200)], [("north", "call", "driver", 200)]
 
 
 @pytest.fixture(autouse=True)
 def _remembering(monkeypatch):
     remember_codings(monkeypatch)
-
-
-def talk(name, priority=NORMAL):
-    return "talk", name, priority
-
-
-def release(name):
-    return "release", name
-
-
-CASES = {
-    "a tie of three, one without talker priority": (
-        NETWORK_CALL,
-        {
-            "north": [talk("driver"), release("driver")],
-            "south": [talk("lookout")],
-            "yard": [talk("shunter")],
-        },
-    ),
-    "the plain BSS asks twice around another talker": (
-        NETWORK_CALL,
-        {
-            "north": [talk("driver"), release("driver")],
-            "yard": [talk("shunter"), talk("shunter"), release("shunter")],
-        },
-    ),
-    "grants to the plain BSS time out while their messages are on the way": (
-        NETWORK_CALL,
-        {
-            "msc": [("seize", 200), ("release", 200), ("timeout",)],
-            "yard": [talk("shunter"), talk("shunter")],
-        },
-    ),
-    "pre-emption, release and reset cross": (
-        DRIVER_CALL,
-        {
-            "north": [talk("guard", EMERGENCY), release("driver")],
-            "south": [("reset", "controller"), talk("controller", PRIVILEGED)],
-        },
-    ),
-    "a late release meets a talker that a reset has lowered": (
-        DRIVER_CALL,
-        {
-            "north": [talk("guard", EMERGENCY), release("driver"), release("guard")],
-            "south": [talk("controller", PRIVILEGED)],
-            "msc": [("reset_emergency", 200), ("remove_talker", 200)],
-        },
-    ),
-    "termination crosses pre-emption and removal": (
-        DRIVER_CALL,
-        {
-            "north": [("terminate", "driver")],
-            "south": [talk("controller", EMERGENCY)],
-            "msc": [("remove_talker", 200)],
-        },
-    ),
-    "the talker's cell fails while others ask": (
-        DRIVER_CALL,
-        {
-            "north": [("cell", Cell(1, 101), "failed"), talk("guard")],
-            "yard": [talk("shunter")],
-            "south": [talk("controller", PRIVILEGED)],
-        },
-    ),
-}
-
-
-def case(name, dialect=None):
-    """In the cells that its mobiles are in, since each run sets all of them up."""
-    cells = ["1-101", "1-102", "1-201", *["1-202"] * ("lookout" in str(CASES[name])), "1-301"]
-    return Case(configured(speaking(dialect, MIXED | {"group.200.cells": cells})), *CASES[name])
 
 
 @pytest.mark.parametrize("dialect", [None, "terse"])
@@ -119,7 +51,6 @@ def test_every_order_around_an_assignment_that_takes_time(home):
     assert Case(configured(settings), [(stub, "call", "driver", 200)], scripts).explore() > 20
 
 
-DEDICATED = {"msc.talker_channel": "dedicated"}
 SMALL = {"group.200.cells": ["1-101", "1-201", "1-301"]}
 TO_SOUTH, TO_YARD = ("move", "driver", "1-201"), ("move", "driver", "1-301")
 SHUNTER_CALL = [("yard", "call", "shunter", 200)]
@@ -234,33 +165,6 @@ def test_every_order_of_delivery_between_relays():
     assert runs > 20
 
 
-LARGE = {
-    "mixed": (
-        MIXED | {"bss.south.coding": "draft", "subscriber.driver.cell": "1-301"},
-        "railway.toml",
-    ),
-    "options": (
-        MIXED
-        | {"msc.caller_channel": "dedicated", "msc.priority_access_on_group_channel": False}
-        | {
-            "msc.termination_without_uplink": True,
-            "msc.join_running_call": True,
-            "msc.link_sharing": False,
-        },
-        "railway.toml",
-    ),
-    "dedicated": (
-        MIXED
-        | DEDICATED
-        | {"msc.reestablishment": True, "bss.south.stub.talker_channel": False}
-        | {"bss.north.stub.channels": 1, "bss.yard.stub": PLAIN | {"uplink_control": "draft"}},
-        "railway.toml",
-    ),
-    "relays": ({"subscriber.guard.groups": MIXED["subscriber.guard.groups"]}, "relay.toml"),
-    "plain relays": ({"bss.harbour.stub": PLAIN, "bss.hills.msc": "east"}, "relay.toml"),
-}
-
-
 @pytest.mark.timeout(0 if SEEDS > 150 else 300)
 @pytest.mark.parametrize("name", LARGE)
 def test_random_runs_with_lost_links_restarts_and_silent_cells(name):
@@ -281,24 +185,6 @@ def test_random_runs_with_lost_links_restarts_and_silent_cells(name):
         "talker.moved",
     ):
         assert seen[kind] >= 5, f"the runs hardly reach {kind}"
-
-
-def without_u4(patch):
-    request = uplink.request
-    patch.setattr(uplink, "request", lambda asked, rights, current: request(asked, rights, None))
-
-
-def without_u7(patch):
-    patch.setattr(uplink, "release", lambda *_: uplink.RELEASED)
-
-
-def without_u8(patch):
-    withdraw = Floor.withdraw
-    patch.setattr(
-        Floor,
-        "withdraw",
-        lambda floor, rule, *rest, **named: rule == "U8" or withdraw(floor, rule, *rest, **named),
-    )
 
 
 @pytest.mark.parametrize(

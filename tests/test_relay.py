@@ -14,8 +14,8 @@ from tests.helpers.osmocom import STP, listening
 from tests.helpers.simulation import Network, configured
 from tests.helpers.support import assert_passed, need, results_of, tshark
 from vgcs_lab import Lab
-from vgcs_lab.ladder.capture import frames
-from vgcs_lab.ladder.packets import Reassembler
+from vgcs_lab.capture.files import frames
+from vgcs_lab.capture.packets import Reassembler
 
 NAMES = {
     39: "prepareGroupCall",

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from msc.codec import m3ua, sccp
-from msc.sigtran import reassembly
+from msc.sigtran.sccp import reassembly
 from tests.test_sigtran import MSC, NORTH, RESET, RESET_ACK, attached, request
 
 ENDS = "0443b900fe 0443bb00fe"

@@ -7,9 +7,9 @@ import pytest
 from msc.config import ConfigError
 from tests.helpers.simulation import DIALECTS, speaking
 from tests.helpers.support import BIN, ROOT, assert_passed, command, results_of
-from vgcs_lab.playing import scenario as scenarios
-from vgcs_lab.running.plan import free_address
-from vgcs_lab.verdicts.results import Verdict
+from vgcs_lab.lab.plan import free_address
+from vgcs_lab.report.results import Verdict
+from vgcs_lab.scenario import parser as scenarios
 
 SHIPPED = [name for name in scenarios.shipped() if name != "bsc-suite"]  # See test_suite.py.
 SHORT = """# A title

@@ -19,9 +19,9 @@ from msc.control.msc_operations import MscOperations
 from msc.events import Event, Kind
 from msc.transport.log import _json_lines
 from tests.helpers.support import tshark
-from vgcs_lab.ladder import capture
-from vgcs_lab.ladder.trace import Trace
-from vgcs_lab.running.journal import Journal
+from vgcs_lab.capture import files as capture_files
+from vgcs_lab.capture.trace import Trace
+from vgcs_lab.lab.journal import Journal
 
 SMALL_QUEUES = "from msc.transport import spool; spool.MAX_WAITING = 2000"
 
@@ -146,7 +146,7 @@ async def test_a_capture_with_a_gap_tells_each_of_its_readers(example, north):
         pcap.write_bytes(await frames)
         count = next(e["count"] for e in faults(await log) if "has lost" in e["reason"])
     words = f"CAPTURE INCOMPLETE: {count} frames were dropped here"
-    capture.merge([(pcap, set())], merged)
+    capture_files.merge([(pcap, set())], merged)
     for file in (pcap, merged):
         trace = Trace()
         trace.read(file)

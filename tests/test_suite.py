@@ -11,11 +11,11 @@ from tests.helpers.defects import DEFECTS
 from tests.helpers.simulation import DIALECTS, speaking
 from tests.helpers.support import ROOT, assert_passed
 from vgcs_lab import Lab
-from vgcs_lab.playing import scenario as scenarios
-from vgcs_lab.playing.runner import play
-from vgcs_lab.running import actors
-from vgcs_lab.running.plan import free_address
-from vgcs_lab.verdicts.results import Verdict, tally
+from vgcs_lab.lab import actors
+from vgcs_lab.lab.plan import free_address
+from vgcs_lab.report.results import Verdict, tally
+from vgcs_lab.scenario import parser as scenarios
+from vgcs_lab.scenario.runner import play
 
 SUITE = scenarios.load("bsc-suite")
 CASES = {case.id: case for case in SUITE.cases}

@@ -21,7 +21,7 @@ from tests.helpers.simulation import configured
 from tests.helpers.support import BIN, command, need, tshark
 from tests.test_sigtran import RESET_ACK, UDT_RESET
 from vgcs_lab import Lab, Priority
-from vgcs_lab.running import plan
+from vgcs_lab.lab import plan
 
 ASPUP, BEAT = bytes.fromhex("0100030100000008"), bytes.fromhex("0100030300000008")
 ASPUP_ACK = bytes.fromhex("0100030400000008")

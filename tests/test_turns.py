@@ -6,21 +6,21 @@ import httpx
 import pytest
 
 from msc.anchor.call.call import Call
-from msc.timers import SHARE, Chores, Timer, Timers
+from msc.timers import BATCH_SIZE, BatchQueue, Timer, Timers
 from tests.helpers.simulation import Network, configured
 from vgcs_lab import Priority
 
-CALLS = 3 * SHARE
+CALLS = 3 * BATCH_SIZE
 GROUPS = [{"id": n, "cells": ["1-101", "1-301"]} for n in range(1, CALLS + 1)]
 MANY = {"group": GROUPS, "subscriber": [], "voice.enabled": False}
 
 
 def test_a_chore_that_fails_costs_one_step_and_the_rest_keep_their_order():
     timers, done = Timers(float), []
-    chores = Chores(timers)
+    batches = BatchQueue(timers)
     with pytest.raises(ZeroDivisionError):
-        chores.each(range(3), lambda n: done.append(2 // n))
-    chores.then(lambda: done.append("last"))
+        batches.each(range(3), lambda n: done.append(2 // n))
+    batches.then(lambda: done.append("last"))
     timers.expire()
     assert done == [2, 1, "last"] and not len(timers)
 
@@ -30,7 +30,7 @@ def test_timers_that_are_due_together_expire_in_shares():
     for n in range(CALLS):
         Timer(timers).start(0, lambda n=n: done.append(n))
     timers.expire()
-    assert done == list(range(SHARE)) and timers.deadline == 0
+    assert done == list(range(BATCH_SIZE)) and timers.deadline == 0
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def test_a_reset_is_acknowledged_when_the_last_connection_has_gone(net):
     net.advance(0, deliver=False)
     net.operate("north").send_reset()
     net.run()
-    assert 0 < len(net.found("area.down")) <= SHARE
+    assert 0 < len(net.found("area.down")) <= BATCH_SIZE
     assert sent(net, "RESET ACKNOWLEDGE") == 0
     assert_all_are_back(net)
     assert (sent(net, "RESET ACKNOWLEDGE"), sent(net, "RESET")) == (1, 0)
@@ -70,20 +70,20 @@ def test_a_bss_that_is_back_gets_its_calls_in_shares(net):
     net.advance(0)
     net.connect("north")
     net.run()
-    assert 0 < sent(net, "VGCS/VBS SETUP") <= SHARE
+    assert 0 < sent(net, "VGCS/VBS SETUP") <= BATCH_SIZE
     assert_all_are_back(net)
 
 
 def test_our_own_reset_waits_for_the_same(net):
     net.operate("msc").reset_bss("north")
-    assert 0 < len(net.found("area.down")) <= SHARE and sent(net, "RESET") == 0
+    assert 0 < len(net.found("area.down")) <= BATCH_SIZE and sent(net, "RESET") == 0
     assert_all_are_back(net)
 
 
 def test_a_link_that_is_back_before_its_connections_have_gone(net):
     net.cut("north")
     net.run()
-    assert 0 < len(net.found("area.down")) <= SHARE
+    assert 0 < len(net.found("area.down")) <= BATCH_SIZE
     net.connect("north")
     assert_all_are_back(net)
 
@@ -132,4 +132,4 @@ async def test_calls_are_listed_and_ended_in_turns(lab, monkeypatch):
     assert len(await lab.msc().calls()) == CALLS
     await lab.members["msc"].stop()
     await lab.members["msc"].start()
-    assert counts == [SHARE] * 9
+    assert counts == [BATCH_SIZE] * 9

@@ -12,10 +12,10 @@ from msc.config import ConfigError
 from msc.events import Kind
 from tests.helpers.support import BIN, command, results_of, tshark
 from vgcs_lab import ExpectationError, OperationError, Priority, UplinkSeized
-from vgcs_lab.playing import scenario as scenarios
-from vgcs_lab.running import vocabulary
-from vgcs_lab.running.plan import SHIPPED
-from vgcs_lab.verdicts.results import Verdict
+from vgcs_lab.lab import vocabulary
+from vgcs_lab.lab.plan import SHIPPED
+from vgcs_lab.report.results import Verdict
+from vgcs_lab.scenario import parser as scenarios
 
 PASS, FAIL = Verdict.PASSED, Verdict.FAILED
 TALKING = "driver call 200\ngiven driver talking\ngiven lookout listening\n"

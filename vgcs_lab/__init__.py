@@ -14,8 +14,8 @@ from msc.codec.bssmap import (
 )
 from msc.codec.bssmap import UplinkSeizedCommand as UplinkSeized
 from msc.control.operation import OperationError
-from vgcs_lab.running.journal import ExpectationError
-from vgcs_lab.running.lab import Lab
+from vgcs_lab.lab.journal import ExpectationError
+from vgcs_lab.lab.lab import Lab
 
 __all__ = [
     "ClearCommand",

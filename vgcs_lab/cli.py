@@ -18,17 +18,17 @@ from msc.control import commands
 from msc.node import on_signals
 from msc.transport.log import LogLevel
 from msc.transport.sockets import StartError
-from vgcs_lab.audit.hearing import Hearing
+from vgcs_lab.audit.run import AuditRun
 from vgcs_lab.bench import report as benchmark
-from vgcs_lab.ladder import choice
+from vgcs_lab.capture import filters
+from vgcs_lab.lab import phone_drivers, plan
+from vgcs_lab.lab.lab import Lab
 from vgcs_lab.ladder.drawing import Drawing, draw
-from vgcs_lab.playing import scenario as scenarios
-from vgcs_lab.playing.session import ONLY_STUBS, Session, show, tool_identity
 from vgcs_lab.radio.node import RadioNode
-from vgcs_lab.running import hands, plan
-from vgcs_lab.running.lab import Lab
-from vgcs_lab.verdicts import junit as junit_xml
-from vgcs_lab.verdicts import report as html_report
+from vgcs_lab.report import junit as junit_xml
+from vgcs_lab.report import page as html_report
+from vgcs_lab.scenario import parser as scenarios
+from vgcs_lab.scenario.session import ONLY_STUBS, Session, show, tool_identity
 
 app = commands.new_app("Scenarios, ladders and benchmarks for the group call lab.")
 console = Console(soft_wrap=True, highlight=False, markup=False, emoji=False)
@@ -116,9 +116,9 @@ def run(
     """Play scenarios. Exit 1 if a case fails or is inconclusive, 2 if a file is at fault."""
     if by_hand and mobile_command is not None:
         raise ConfigError("--by-hand", "give either this or --mobile-command")
-    hand: hands.Hand | None = hands.Person() if by_hand else None
+    hand: phone_drivers.PhoneDriver | None = phone_drivers.Person() if by_hand else None
     if mobile_command is not None:
-        hand = hands.Command(mobile_command)
+        hand = phone_drivers.Command(mobile_command)
     overrides = {
         k: v for s in settings or () for k, v in scenarios.read_setting(s, "--set").items()
     }
@@ -226,14 +226,14 @@ def ladder(
     references = (
         (group.reference for group in lab.group if group.id in call) if lab and call else ()
     )
-    chosen = choice.Choice(
+    chosen = filters.Choice(
         {*(call or ()), *references},
-        {choice.lane(name, lab) for name in bss or ()},
-        {choice.identity(who, lab) for who in subscriber or ()},
-        choice.moment(since, "--from"),
-        choice.moment(until, "--to"),
+        {filters.lane(name, lab) for name in bss or ()},
+        {filters.identity(who, lab) for who in subscriber or ()},
+        filters.moment(since, "--from"),
+        filters.moment(until, "--to"),
     )
-    draw(pcap, lab, chosen, drawing, [choice.lane(n, lab) for n in lane or ()], frames, console)
+    draw(pcap, lab, chosen, drawing, [filters.lane(n, lab) for n in lane or ()], frames, console)
 
 
 @app.command()
@@ -242,7 +242,7 @@ def audit(
 ) -> None:
     """Judge a capture's group calls. Exit 1 if a rule was broken, 2 if it cannot be read."""
     source = plan.locate(config) if config else None
-    hearing, results = Hearing(pcap, load(source) if source else None), []
+    hearing, results = AuditRun(pcap, load(source) if source else None), []
     commands.check_outputs([junit, report], filter(None, [pcap, source]))
     for output in (junit, report):
         _write(output)

@@ -10,9 +10,9 @@ from typing import Any
 import pytest
 
 from msc.events import Kind
-from vgcs_lab.running.actors import SILENCE
-from vgcs_lab.running.journal import ExpectationError
-from vgcs_lab.running.lab import Lab
+from vgcs_lab.lab.actors import SILENCE
+from vgcs_lab.lab.journal import ExpectationError
+from vgcs_lab.lab.lab import Lab
 
 try:
     import pytest_asyncio

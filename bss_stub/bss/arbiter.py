@@ -13,7 +13,7 @@ from msc.codec.bssmap_ie import Cause
 from msc.codec.identity import CallReference, Cell
 from msc.codec.layer3 import Layer3
 from msc.events import Kind
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 T_ANSWER = 4.5
 """A request that is unanswered for this long is given up, in time for the mobile's next try."""
@@ -25,7 +25,7 @@ class Host(Protocol):
     """The call that an arbiter works for."""
 
     bss: Site
-    channel: Channel
+    channel: BssapConnection
     reference: CallReference
 
     @property

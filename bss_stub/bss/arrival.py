@@ -8,7 +8,7 @@ from bss_stub.mobile.air import Station
 from msc.codec import bssmap
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import GSM_FR, Cause
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 _COMMAND = bytes.fromhex("062b 0001 0ae001")
 """TS 44.018 §9.1.15: its type, a cell and a channel. The reference and a power level follow."""
@@ -22,7 +22,7 @@ class Arrival:
         site: Site,
         calls: dict[int, GroupCall],
         awaited: dict[bytes, "Arrival"],
-        channel: Channel,
+        channel: BssapConnection,
         request: bssmap.HandoverRequest,
     ) -> None:
         self._site = site

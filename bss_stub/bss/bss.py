@@ -19,7 +19,7 @@ from msc.codec.identity import Cell
 from msc.codec.layer3 import Layer3
 from msc.config import Config, model
 from msc.events import Events, Kind
-from msc.sigtran.bssap import Channel, Owner, Port
+from msc.sigtran.bssap import BssapConnection, BssapPort, ConnectionOwner
 from msc.timers import Timers
 
 
@@ -78,7 +78,7 @@ class StubBss(Site):
             with suppress(MobileError):
                 mobile.attach()
 
-    def settle(self, port: Port, message: Message) -> bool:
+    def on_unhandled(self, port: BssapPort, message: Message) -> bool:
         if isinstance(message, bssmap.Uncoded) or message.NAME.endswith(("ACKNOWLEDGE", "REJECT")):
             port.discard(f"{message.NAME} is passed over", kind=Kind.NOTED)
             return True
@@ -97,7 +97,7 @@ class StubBss(Site):
             if resource := call.resources.get(cell):
                 resource.fail(cell)
 
-    def accept(self, channel: Channel) -> Owner:
+    def accept(self, channel: BssapConnection) -> ConnectionOwner:
         channel.decode = decode
         return _NewConnection(self, channel)
 
@@ -108,7 +108,7 @@ class StubBss(Site):
 class _NewConnection:
     """Owns a connection from the MSC until its first message says what it is for."""
 
-    def __init__(self, bss: StubBss, channel: Channel) -> None:
+    def __init__(self, bss: StubBss, channel: BssapConnection) -> None:
         self._bss = bss
         self._channel = channel
 

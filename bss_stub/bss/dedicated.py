@@ -12,7 +12,7 @@ from msc.codec.bssmap_ie import GSM_FR, Cause
 from msc.codec.identity import Cell
 from msc.codec.layer3 import Layer3
 from msc.events import Kind
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 T_CLEAR = 5
 """A connection whose mobile has gone is offered for clearing this often."""
@@ -28,7 +28,7 @@ class Dedicated:
         self._bss = bss
         self._calls = calls
         self._mobile = mobile
-        self._channel: Channel | None = None
+        self._channel: BssapConnection | None = None
         self._stream: Stream | None = None
         self._group: TalkerLink | None = None
         """M3: where the talker is, until it is assigned to this channel."""
@@ -56,7 +56,7 @@ class Dedicated:
         self._orphaned.start(T_OFFER, self.fail)
         self.open(rr.TalkerIndication(identity=self._mobile.identity))
 
-    def adopt(self, channel: Channel, stream: Stream) -> None:
+    def adopt(self, channel: BssapConnection, stream: Stream) -> None:
         """M2: for a talker that has been handed over."""
         self._channel, self._stream, self._is_settled = channel, stream, True
         channel.owner = self

@@ -15,7 +15,7 @@ from msc.codec.base import Message, Priority
 from msc.codec.bssmap_ie import Cause, Features
 from msc.codec.identity import Cell
 from msc.events import Kind
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 _PLAIN = {"osmo-bsc": PlainArbiter, "draft": DraftArbiter}
 _ANSWER_SECONDS = 2
@@ -35,7 +35,7 @@ class GroupCall:
         self,
         bss: Site,
         calls: dict[int, "GroupCall"],
-        channel: Channel,
+        channel: BssapConnection,
         setup: bssmap.VgcsSetup,
         offer_connection: Callable[[TalkerLink], None],
     ) -> None:

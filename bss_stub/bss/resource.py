@@ -7,14 +7,14 @@ from msc.codec import bssmap
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import GSM_FR, Cause, CellStatus, Features
 from msc.codec.identity import Cell
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 
 class Resource:
     def __init__(
         self,
         call: GroupCall,
-        channel: Channel,
+        channel: BssapConnection,
         request: bssmap.VgcsAssignmentRequest,
         repairs: dict["Resource", set[Cell]],
     ) -> None:

@@ -12,7 +12,7 @@ from msc.codec.bssmap import Coding
 from msc.codec.identity import Cell
 from msc.config import Config, model
 from msc.events import Events
-from msc.sigtran.bssap import Peer
+from msc.sigtran.bssap import BssapPeer
 from msc.sigtran.stack import Stack
 from msc.timers import Timer, Timers
 
@@ -29,8 +29,8 @@ def decode(data: bytes, coding: Coding) -> Message:
     return bssap.decode(data, coding)
 
 
-class Site(Peer):
-    """As a `Peer`, this is the MSC that the stub talks to."""
+class Site(BssapPeer):
+    """As a `BssapPeer`, this is the MSC that the stub talks to."""
 
     def __init__(
         self, lab: Config, config: model.Bss, timers: Timers, events: Events, rtp_host: str | None

@@ -21,7 +21,7 @@ Courier = Callable[[dict[str, Any], Callable[[str | None], None]], None]
 _Nibble = Annotated[int, Field(ge=0, le=15)]
 
 
-class Luggage(BaseModel):
+class MobileSnapshot(BaseModel):
     """What a mobile keeps on its way to another process."""
 
     tmsi: Annotated[int, Field(ge=0, lt=2**32)] | None
@@ -42,9 +42,9 @@ class Luggage(BaseModel):
     """Its HANDOVER COMMAND, in hex."""
 
 
-def _pack(mobile: Mobile, command: bytes | None) -> Luggage:
+def _pack(mobile: Mobile, command: bytes | None) -> MobileSnapshot:
     control = mobile.control
-    return Luggage(
+    return MobileSnapshot(
         tmsi=mobile.registration.tmsi,
         lac=mobile.registration.lac,
         reference=mobile.reference,
@@ -63,7 +63,7 @@ def _pack(mobile: Mobile, command: bytes | None) -> Luggage:
     )
 
 
-def _unpack(mobile: Mobile, luggage: Luggage) -> None:
+def _unpack(mobile: Mobile, luggage: MobileSnapshot) -> None:
     control = mobile.control
     mobile.registration.tmsi = None if luggage.tmsi is None else Tmsi(luggage.tmsi)
     mobile.registration.lac = luggage.lac
@@ -82,7 +82,7 @@ class Population:
     def __init__(self, lab: Config, cells: dict[Cell, Air], timers: Timers, events: Events) -> None:
         self.lab = lab
         self.cells = cells
-        self.couriers: dict[str, Courier] = {}
+        self.transfers: dict[str, Courier] = {}
         """By name, for each other BSS whose mobiles the lab plays and can reach."""
         self.mobiles: dict[str, Mobile] = {}
         self._timers = timers
@@ -98,7 +98,7 @@ class Population:
 
     def check_way(self, cell: Cell) -> None:
         bss = self.lab.bss_of_cell[cell]
-        if cell not in self.cells and bss.name not in self.couriers:
+        if cell not in self.cells and bss.name not in self.transfers:
             advice = "control in its [bss.stub]" if bss.is_played else "rsl"
             raise MobileError(f"no mobile can be sent to {bss.name}: set {advice}")
 
@@ -127,7 +127,7 @@ class Population:
         else:
             del self.mobiles[name]
             luggage = _pack(mobile, command).model_dump_json()
-            courier = self.couriers[self.lab.bss_of_cell[cell].name]
+            courier = self.transfers[self.lab.bss_of_cell[cell].name]
             courier({"mobile": name, "cell": str(cell), "luggage": luggage}, done)
 
     def _enter(self, mobile: Mobile, cell: Cell, command: bytes | None) -> str | None:
@@ -139,7 +139,7 @@ class Population:
         mobile.proceed()
         return None
 
-    def arrive(self, subscriber: Subscriber, cell: Cell, luggage: Luggage | None) -> Mobile:
+    def arrive(self, subscriber: Subscriber, cell: Cell, luggage: MobileSnapshot | None) -> Mobile:
         """Without luggage, it is switched on here."""
         name, mobile = str(subscriber), self._new(subscriber, cell)
         if twin := self.mobiles.pop(name, None):  # A restart has made it anew in its first cell.

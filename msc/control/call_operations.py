@@ -26,7 +26,7 @@ class CallOperations(Operations):
     def _call(self, reference: int, as_anchor: bool = True) -> Call:
         call = self._msc.calls.get(reference)
         if call is None:
-            rows = self._msc.switch.register.rows(reference)
+            rows = self._msc.call_table.register.rows(reference)
             running = (row.reference for row in rows if row.reference in self._msc.calls)
             hint = "".join(f"; the call of that group is {other}" for other in running)
             raise OperationError(f"call {reference} is not running{hint}", NOT_FOUND)
@@ -39,7 +39,7 @@ class CallOperations(Operations):
             raise OperationError(f"{anchor} is the anchor of call {group.reference}: ask there")
 
     def _group(self, group: int) -> Group:
-        register = self._msc.switch.register
+        register = self._msc.call_table.register
         rows = register.rows(group)
         row = register.by_reference.get(group) or (rows[0] if len(rows) == 1 else None)
         if row is None and rows:
@@ -67,7 +67,7 @@ class CallOperations(Operations):
         row = self._group(group)
         if row.reference in self._msc.calls:
             raise OperationError(f"call {row.reference} is running already")
-        call = self._msc.switch.open(row, call_priority or 0)
+        call = self._msc.call_table.open(row, call_priority or 0)
         call.start("the network asked for it")
         return call.describe()
 

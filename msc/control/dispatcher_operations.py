@@ -45,7 +45,7 @@ class DispatcherOperations(CallOperations):
                 Kind.CALL_REFUSED, reason, rule="D2", group=row.id, dispatcher=dispatcher
             )
             raise OperationError(reason, FORBIDDEN)
-        call = self._msc.switch.open(row)
+        call = self._msc.call_table.open(row)
         _dispatchers(call).calling = dispatcher
         call.start("a dispatcher asked for it", dispatcher=dispatcher)
         _dispatchers(call).join(dispatcher)

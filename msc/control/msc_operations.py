@@ -24,7 +24,7 @@ from msc.control.operation import (
 )
 from msc.control.stub_proxy import StubProxy
 from msc.events import Kind
-from msc.sigtran.bssap import Port
+from msc.sigtran.bssap import BssapPort
 
 _RELOADED = {"group", "subscriber", "cell", "cell_sets", "csv"}
 
@@ -41,7 +41,7 @@ class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
         self._path = path
         self._token = token
 
-    def _port(self, peer: str | None, call: int | None) -> Port:
+    def _port(self, peer: str | None, call: int | None) -> BssapPort:
         if peer is None:
             raise OperationError("peer: name the BSS to send to", INVALID)
         bss = find(self._msc.bsss, peer, "BSS")
@@ -60,7 +60,7 @@ class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
             "name": msc.name,
             "bss_up": sum(bss.is_up for bss in msc.bsss.values()),
             "calls": len(msc.calls),
-            "emergency_calls": len(msc.switch.context.emergencies),
+            "emergency_calls": len(msc.call_table.context.emergencies),
             "connections": self.stack.sccp.count(),
             "dialogues": sum(len(peer.dialogues) for peer in msc.mscs.values()),
             "timers": len(self.stack.timers),

@@ -21,7 +21,7 @@ from msc.codec import map as map_codec
 from msc.codec.base import plain
 from msc.config.loader import explain, suggest
 from msc.config.values import ANY_CASE, Name, Seconds, Whole
-from msc.sigtran.bssap import Port
+from msc.sigtran.bssap import BssapPort
 from msc.sigtran.faults import MAX_FAULTS, Action, Direction, Fault
 from msc.sigtran.stack import Stack
 from msc.transport.clock import in_turns
@@ -146,7 +146,7 @@ class FaultOperations(Operations):
     stack: Stack
     _never_sends: Container[str]
 
-    def _port(self, peer: str | None, call: int | None) -> Port:
+    def _port(self, peer: str | None, call: int | None) -> BssapPort:
         raise NotImplementedError
 
     @operation("POST", "/faults")

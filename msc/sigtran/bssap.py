@@ -10,14 +10,14 @@ from msc.codec.bssmap_ie import Cause
 from msc.codec.sccp import BSSAP_SSN, MAX_DATA
 from msc.codec.words import summary
 from msc.events import DEBUG, Kind
-from msc.sigtran.connection import Connection, State
+from msc.sigtran.sccp.connection import Connection, State
 from msc.sigtran.stack import Stack
 from msc.timers import Timer
 
 _CONFUSION = bytes([bssmap.Confusion.TYPE])
 
 
-class Owner(Protocol):
+class ConnectionOwner(Protocol):
     """Whatever a connection serves: a mobile, a call in one BSS, or cells."""
 
     def on_message(self, message: Message) -> bool:
@@ -26,12 +26,12 @@ class Owner(Protocol):
     def on_closed(self, reason: str) -> None: ...
 
 
-class Port:
+class BssapPort:
     """A way to a peer for BSSAP messages: one connection, or connectionless."""
 
     __slots__ = ("call", "decode", "peer")
 
-    def __init__(self, peer: "Peer", call: int | None = None) -> None:
+    def __init__(self, peer: "BssapPeer", call: int | None = None) -> None:
         self.peer = peer
         self.call = call
         self.decode: Callable[[bytes, Coding], Message] = bssap.decode
@@ -80,7 +80,7 @@ class Port:
             self.discard(f"{message.NAME}: {reason}; the rest counts", data, kind)
         if type(message) is bssmap.Confusion:
             self.discard(f"the peer answers CONFUSION with cause {message.cause:#04x}", data)
-        elif not self._dispatch(message) and not self.peer.settle(self, message):
+        elif not self._dispatch(message) and not self.peer.on_unhandled(self, message):
             self.discard(f"{message.NAME} is unexpected here", data)
 
     def _confusion(self, cause: int, data: bytes) -> None:
@@ -106,15 +106,15 @@ class Port:
         )
 
 
-class Channel(Port):
+class BssapConnection(BssapPort):
     """BSSAP on one SCCP connection. The MSC ends it with `clear`, and the BSS obeys."""
 
     __slots__ = ("_clearing", "_is_new", "_then", "connection", "owner")
 
-    def __init__(self, peer: "Peer", connection: Connection, call: int | None = None) -> None:
+    def __init__(self, peer: "BssapPeer", connection: Connection, call: int | None = None) -> None:
         super().__init__(peer, call)
         self.connection = connection
-        self.owner: Owner | None = None
+        self.owner: ConnectionOwner | None = None
         self._is_new = False
         self._clearing: Timer | None = None
         self._then: tuple[Callable[[], None], ...] = ()
@@ -144,7 +144,7 @@ class Channel(Port):
         elif self._retire() and self.connection.state in (State.OPEN, State.REQUESTED):
             self.send(bssmap.ClearCommand(cause=cause))
 
-    def when_gone(self, then: Callable[[], None]) -> None:
+    def when_released(self, then: Callable[[], None]) -> None:
         """Run this once the connection is released, and what it held is free at the peer."""
         if self.connection.user is self:
             self._then += (then,)
@@ -178,7 +178,7 @@ class Channel(Port):
             owner.on_closed(reason)
 
 
-class Peer(Port):
+class BssapPeer(BssapPort):
     """The other end of an A interface. It is up once a RESET has been acknowledged either way."""
 
     def __init__(self, stack: Stack, point_code: int, coding: Coding, bss_name: str) -> None:
@@ -196,27 +196,29 @@ class Peer(Port):
         self._next_step: Callable[[], None] | None = None
         """What the RESET procedure does once the old connections are gone."""
         stack.sccp.bind(point_code, BSSAP_SSN, self)
-        self.chores = stack.sccp.chores[point_code]
+        self.batches = stack.sccp.batches[point_code]
 
-    accept: Callable[[Channel], Owner]
+    accept: Callable[[BssapConnection], ConnectionOwner]
     """Gives an owner to each connection that the peer opens."""
 
     def came_up(self) -> None:
         raise NotImplementedError
 
-    def settle(self, port: Port, message: Message) -> bool:
+    def on_unhandled(self, port: BssapPort, message: Message) -> bool:
         """Take a message that no owner has taken. Return False if the peer may not send it."""
         return False
 
-    def restart(self) -> None:
+    def on_reset(self) -> None:
         """A RESET has come or is going out: forget what the peer has told us of itself."""
 
-    def connect(self, first: Message, owner: Owner, call: int | None = None) -> Channel | None:
+    def connect(
+        self, first: Message, owner: ConnectionOwner, call: int | None = None
+    ) -> BssapConnection | None:
         """Open a connection, or return None if the peer is down or has too many."""
         connection = self.stack.sccp.open(self.point_code) if self.is_up else None
         if connection is None:
             return None
-        channel = Channel(self, connection, call)
+        channel = BssapConnection(self, connection, call)
         channel.owner, channel._is_new = owner, True
         channel.send(first)
         return channel
@@ -225,7 +227,7 @@ class Peer(Port):
         if not self.is_up:
             self.discard("a connection request came before the RESET procedure was done")
             return False
-        channel = Channel(self, connection)
+        channel = BssapConnection(self, connection)
         channel.owner = self.accept(channel)
         return True
 
@@ -238,7 +240,7 @@ class Peer(Port):
     def _dispatch(self, message: Message) -> bool:
         if isinstance(message, bssmap.Reset):
             self._go_down(f"RESET came with cause {message.cause:#04x}")
-            self.restart()
+            self.on_reset()
             self._when_clear(self._acknowledge)
         elif not isinstance(message, bssmap.ResetAcknowledge):
             return False
@@ -251,14 +253,14 @@ class Peer(Port):
     def reset(self, reason: str) -> None:
         """Start the RESET procedure (TS 48.008 §3.1.4.1), and repeat it until it is answered."""
         self._go_down(reason)
-        self.restart()
+        self.on_reset()
         self._when_clear(lambda: self._send_reset(reason))
 
     def _when_clear(self, step: Callable[[], None]) -> None:
         """With many calls that takes several turns, and the latest news decides what follows."""
         self._reset.stop()
         self._next_step = step
-        self.chores.then(lambda: self._take(step))
+        self.batches.then(lambda: self._take(step))
 
     def _take(self, step: Callable[[], None]) -> None:
         if step is self._next_step:

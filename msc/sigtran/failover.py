@@ -14,7 +14,7 @@ _TESTS = 5
 """Within the `reset` timer. A peer may answer the first on the link that is gone."""
 
 
-class Search:
+class Failover:
     """Stands in as the peer's route. It ends when the peer is heard, or there is no hope left."""
 
     def __init__(self, router: "Router", point_code: int, lost: Association, reason: str) -> None:

@@ -7,7 +7,7 @@ from msc.codec.sccp import format_point_code
 from msc.config import Config
 from msc.events import Events, Kind
 from msc.sigtran.association import Association
-from msc.sigtran.failover import Search
+from msc.sigtran.failover import Failover
 from msc.timers import Timers
 
 Tap = Callable[[bool, bytes], None]
@@ -61,7 +61,7 @@ class Router:
         self.lab_names = config.names
         self.names: dict[int, str] = {}
         """The peers that this node talks to."""
-        self.routes: dict[int, Association | Search] = {}
+        self.routes: dict[int, Association | Failover] = {}
         self.associations: list[Association] = []
 
     def name(self, point_code: int) -> str:
@@ -71,9 +71,9 @@ class Router:
         """An association has changed. Look for other ways to the peers that it has lost."""
         for point_code, route in self.routes.items():
             if route is association and not association.reaches(point_code):
-                self.routes[point_code] = Search(self, point_code, association, reason)
+                self.routes[point_code] = Failover(self, point_code, association, reason)
         for point_code in list(self.routes):
-            if isinstance(search := self.routes.get(point_code), Search):
+            if isinstance(search := self.routes.get(point_code), Failover):
                 search.review()
 
     def look_for_peers(self) -> None:
@@ -89,7 +89,7 @@ class Router:
         # A link that asks to be active has looked for its peers already.
         is_news = point_code in association.barred or not association.takes_initiative
         association.barred.discard(point_code)
-        if isinstance(old, Search):
+        if isinstance(old, Failover):
             old.found(association)
         if announce and is_news:
             self.upper.reachable(point_code)
@@ -128,7 +128,7 @@ class Router:
             reason += ": change point_code in [msc], or the MSC's point code at the peer"
             self.events.emit(Kind.DISCARDED, reason, link=link, key="msc.point_code")
 
-    def candidates(self, dpc: int) -> list[Association | Search]:
+    def candidates(self, dpc: int) -> list[Association | Failover]:
         """The route, or without one the gateways and the links that have not named their peer."""
         if route := self.routes.get(dpc):
             return [route]

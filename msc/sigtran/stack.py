@@ -5,11 +5,11 @@ from random import Random
 from msc.config import Config
 from msc.config.model import Link
 from msc.events import Events
-from msc.sigtran.asp import M3uaAssociation
 from msc.sigtran.association import Association
-from msc.sigtran.endpoint import Endpoint
 from msc.sigtran.faults import Faults
+from msc.sigtran.m3ua.association import M3uaAssociation
 from msc.sigtran.routing import Router, Wire
+from msc.sigtran.sccp.endpoint import Endpoint
 from msc.sigtran.sccplite import IpaAssociation
 from msc.timers import Timers
 

@@ -7,15 +7,15 @@ from collections.abc import AsyncIterator, Iterable
 from itertools import islice
 
 from msc.events import Events, Kind
-from msc.timers import SHARE, Item, Timers
+from msc.timers import BATCH_SIZE, Item, Timers
 
 
 async def in_turns(items: Iterable[Item]) -> AsyncIterator[list[Item]]:
     """A share of the items in each turn of the event loop."""
     rest = iter(items)
-    while share := list(islice(rest, SHARE)):
+    while share := list(islice(rest, BATCH_SIZE)):
         yield share
-        if len(share) == SHARE:
+        if len(share) == BATCH_SIZE:
             await asyncio.sleep(0)
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from msc.codec import m3ua
 from msc.codec.endpoint import Endpoint
 from msc.events import Events, Kind
-from msc.sigtran.asp import DATA_STREAM
+from msc.sigtran.m3ua.association import DATA_STREAM
 from msc.sigtran.routing import Tap
 from msc.transport.sockets import StartError
 from msc.transport.spool import Spool

@@ -8,7 +8,7 @@ from bss_stub.mobile.mobile import MobileError
 from msc.anchor.msc import Msc
 from msc.codec.base import Priority
 from msc.control.operation import OperationError
-from vgcs_lab.running import vocabulary
+from vgcs_lab.lab import vocabulary
 
 
 def nodes(net, kind):

@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 
 from tests.helpers.support import ROOT
-from vgcs_lab.running import osmocom
-from vgcs_lab.running.members import die_with_parent
+from vgcs_lab.lab import osmocom
+from vgcs_lab.lab.members import die_with_parent
 
+REAL = {"bss.bsc.external": True, "bss.bsc.rsl": "127.0.0.1:3003"}
 STP = "127.0.0.1:2905"
 SCCPLITE = """cs7 instance 0
  point-code 0.23.3

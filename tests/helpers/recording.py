@@ -8,7 +8,7 @@ import pytest
 from msc.codec.endpoint import Endpoint
 from msc.transport import pcap
 from tests.helpers.simulation import Network
-from vgcs_lab.audit.hearing import Hearing
+from vgcs_lab.audit.run import AuditRun
 
 
 @contextmanager
@@ -45,7 +45,7 @@ def saved(net, path):
 
 
 def findings(path, config=None):
-    return [result for result in Hearing(path, config).results() if result.whose]
+    return [result for result in AuditRun(path, config).results() if result.whose]
 
 
 def told(results):

@@ -13,9 +13,9 @@ from msc.control.msc_operations import MscOperations
 from msc.control.operation import OperationError
 from msc.events import DEBUG, Events, Kind
 from msc.timers import Timers
+from vgcs_lab.capture.rung import from_events
+from vgcs_lab.lab import plan
 from vgcs_lab.ladder import text
-from vgcs_lab.ladder.rung import from_events
-from vgcs_lab.running import plan
 
 DIALECTS = {
     "terse": {"optional_elements": False, "cell_form": "ci"},
@@ -115,7 +115,7 @@ class Network:
     def add_stub(self, name):
         stub = self.add(name, partial(StubBss, self.config, self.row(name)))
         others = [bss.name for bss in self.config.bss]
-        stub.population.couriers = {other: partial(self._carry, name, other) for other in others}
+        stub.population.transfers = {other: partial(self._carry, name, other) for other in others}
         return stub
 
     def restart_stub(self, name):

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from vgcs_lab.playing import scenario as scenarios
-from vgcs_lab.playing.runner import play
-from vgcs_lab.running.lab import Lab
-from vgcs_lab.verdicts.results import Verdict
+from vgcs_lab.lab.lab import Lab
+from vgcs_lab.report.results import Verdict
+from vgcs_lab.scenario import parser as scenarios
+from vgcs_lab.scenario.runner import play
 
 ROOT = Path(__file__).parents[2]
 CAPTURE = ROOT / "tests/data/osmocom-group-call.pcap"

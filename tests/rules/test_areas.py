@@ -34,11 +34,11 @@ async def test_a_cell_that_only_listens_starts_no_call(lab):
 
 @pytest.mark.settings(areas())
 def test_a_group_id_names_no_call_by_chance(bench):
-    switch = bench.net.nodes["msc"].switch
-    west = switch.open(switch.register.by_reference[1200])
-    assert switch.find(200, Cell(1, 201)) is west
-    east = switch.open(switch.register.by_reference[2200])
-    assert [switch.find(200, Cell(1, ci)) for ci in (102, 201, 202)] == [west, east, None]
+    call_table = bench.net.nodes["msc"].call_table
+    west = call_table.open(call_table.register.by_reference[1200])
+    assert call_table.find(200, Cell(1, 201)) is west
+    east = call_table.open(call_table.register.by_reference[2200])
+    assert [call_table.find(200, Cell(1, ci)) for ci in (102, 201, 202)] == [west, east, None]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import pytest
 
-from msc.anchor.register.subscribers import Subscribers
+from msc.anchor.register.vlr import VisitorLocationRegister
 from msc.codec import bssmap, mm
 from msc.codec.identity import Cell, Tmsi
 from msc.config.model import Subscriber
@@ -41,7 +41,7 @@ def test_after_a_restart_of_the_msc_a_mobile_talks_with_the_tmsi_that_it_kept(be
 
 def test_two_imsis_never_share_a_tmsi():
     everybody = [Subscriber(imsi=f"00101{n:010d}") for n in range(100_000)]
-    known = Subscribers(everybody, accept_unknown=False)
+    known = VisitorLocationRegister(everybody, accept_unknown=False)
     assert all(known.find(known.tmsi_of(one)) is one for one in everybody)
 
 

@@ -7,10 +7,10 @@ from msc.codec import map as map_codec
 from msc.codec.identity import Cell
 from vgcs_lab.audit.call import Call
 from vgcs_lab.audit.parts import People
-from vgcs_lab.ladder.connections import Connection
-from vgcs_lab.ladder.ledger import Recent
-from vgcs_lab.ladder.rung import Rung
-from vgcs_lab.ladder.subjects import Seen
+from vgcs_lab.capture.connections import Connection
+from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.stats import Recent
+from vgcs_lab.capture.subjects import Seen
 
 MAX_CONNECTIONS = 65_536
 

@@ -13,9 +13,9 @@ from vgcs_lab.audit.parts import Leg, Line, People, Talk
 from vgcs_lab.audit.record import Finding, Record, cite, frame
 from vgcs_lab.audit.rules import GRACE, PATIENCE, Rule
 from vgcs_lab.audit.termination import Termination
-from vgcs_lab.ladder.connections import Connection
-from vgcs_lab.ladder.rung import Rung
-from vgcs_lab.ladder.subjects import Seen
+from vgcs_lab.capture.connections import Connection
+from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.subjects import Seen
 
 _FIRST_ANSWERS = Rule.BSS_SILENT, Rule.CELL_SILENT
 _BY_BSS = *_FIRST_ANSWERS, Rule.CLEAR_UNANSWERED

@@ -6,8 +6,8 @@ from vgcs_lab.audit.floor import Floor
 from vgcs_lab.audit.parts import Leg, People
 from vgcs_lab.audit.record import Finding, cite
 from vgcs_lab.audit.rules import PROMPT, Rule
-from vgcs_lab.ladder.rung import Rung
-from vgcs_lab.ladder.subjects import Seen
+from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.subjects import Seen
 
 _RESET = "reset"
 Announcement = bssmap.UplinkSeizedCommand | bssmap.UplinkRequestAcknowledge

@@ -6,7 +6,7 @@ from msc.codec.bssmap_ie import Cause
 from vgcs_lab.audit.parts import Leg, Line, Talk
 from vgcs_lab.audit.record import Record, cite, frame
 from vgcs_lab.audit.rules import PATIENCE, Rule
-from vgcs_lab.ladder.rung import Rung
+from vgcs_lab.capture.rung import Rung
 
 _MAX_TALKS, _MAX_UNTOLD = 100, 16
 _STATE, _PRIORITY = "state", "priority"

@@ -6,9 +6,9 @@ from vgcs_lab.audit.floor import Floor
 from vgcs_lab.audit.parts import Leg, People, Request, Talk
 from vgcs_lab.audit.record import Finding, cite, frame
 from vgcs_lab.audit.rules import GRACE, PATIENCE, Rule
-from vgcs_lab.ladder.connections import Party
-from vgcs_lab.ladder.rung import Rung
-from vgcs_lab.ladder.subjects import Seen, identity_in
+from vgcs_lab.capture.connections import Party
+from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.subjects import Seen, identity_in
 
 _MAX_OPEN = 16
 

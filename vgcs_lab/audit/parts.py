@@ -9,9 +9,9 @@ from msc.codec.identity import Cell
 from msc.config import Config
 from vgcs_lab.audit.record import Finding
 from vgcs_lab.audit.rules import GRACE, Rule
-from vgcs_lab.ladder.connections import Party
-from vgcs_lab.ladder.rung import Rung
-from vgcs_lab.ladder.subjects import Subjects
+from vgcs_lab.capture.connections import Party
+from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.subjects import Subjects
 
 
 @dataclass(eq=False)

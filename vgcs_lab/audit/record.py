@@ -4,7 +4,7 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from vgcs_lab.audit.rules import GRACE, PATIENCE, Rule
-from vgcs_lab.ladder.rung import Rung
+from vgcs_lab.capture.rung import Rung
 
 _MAX_ALIKE, _LADDER = 10, 12
 

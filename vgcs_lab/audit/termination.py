@@ -9,9 +9,9 @@ from vgcs_lab.audit.floor import Floor
 from vgcs_lab.audit.parts import Line, People, Talk
 from vgcs_lab.audit.record import Finding, cite, frame
 from vgcs_lab.audit.rules import PROMPT, Rule
-from vgcs_lab.ladder.connections import Party
-from vgcs_lab.ladder.rung import Rung
-from vgcs_lab.ladder.subjects import Seen
+from vgcs_lab.capture.connections import Party
+from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.subjects import Seen
 
 _ANSWER = "termination"
 

@@ -3,17 +3,17 @@
 from vgcs_lab.audit.call import Call
 from vgcs_lab.audit.parts import People, Talk
 from vgcs_lab.audit.record import Finding, frame
-from vgcs_lab.ladder.ledger import Ledger
-from vgcs_lab.ladder.rung import parties_of
-from vgcs_lab.verdicts.results import Result, Verdict
+from vgcs_lab.capture.rung import parties_of
+from vgcs_lab.capture.stats import CaptureStats
+from vgcs_lab.report.results import Result, Verdict
 
 _HOLE = "The capture lacks packets around here, so the fault may be the capture's."
 _WHOSE = {"published": "a published rule", "draft": "a draft's rule", "ours": "our own rule"}
 
 
-def results_of(call: Call, name: str, people: People, ledger: Ledger) -> list[Result]:
+def results_of(call: Call, name: str, people: People, stats: CaptureStats) -> list[Result]:
     subject = f"call {call.reference}" if call.reference else f"set-up of group {call.group}"
-    results = [_result(f, call, name, subject, ledger) for f in call.record.findings]
+    results = [_result(f, call, name, subject, stats) for f in call.record.findings]
     verdicts = {result.verdict for result in results}
     worst = next((verdict for verdict in Verdict if verdict in verdicts), Verdict.PASSED)
     title = f"{subject} at {call.record.msc}, frames {call.first.frame} to {call.last.frame}"
@@ -21,7 +21,7 @@ def results_of(call: Call, name: str, people: People, ledger: Ledger) -> list[Re
     if call.is_half_seen:
         worst = Verdict.SKIPPED if worst is Verdict.PASSED else worst
         lines.append("Its uplink was not judged: the capture lacks SCCP's Connection Confirm.")
-    elif ledger.has_hole(frame(call.first), frame(call.last)):
+    elif stats.has_hole(frame(call.first), frame(call.last)):
         lines.append("The capture lacks packets during this call.")
     shown = [finding.rule for finding in call.record.findings]
     for rule, count in call.record.counts.items():
@@ -31,12 +31,12 @@ def results_of(call: Call, name: str, people: People, ledger: Ledger) -> list[Re
     return [*results, whole]
 
 
-def _result(finding: Finding, call: Call, name: str, subject: str, ledger: Ledger) -> Result:
+def _result(finding: Finding, call: Call, name: str, subject: str, stats: CaptureStats) -> Result:
     rule, side = finding.rule, "MSC" if finding.side == call.record.msc else "BSS"
     verdict, doubt = Verdict.FAILED, finding.doubt
     if doubt or rule.whose == "ours":
         verdict = Verdict.REMARK
-    elif ledger.has_hole(*finding.frames):
+    elif stats.has_hole(*finding.frames):
         verdict, doubt = Verdict.INCONCLUSIVE, _HOLE
     frames = ", ".join(map(str, sorted(set(map(frame, finding.evidence)))))
     source = ", ".join(filter(None, (rule.clause, _WHOSE[rule.whose])))

@@ -12,7 +12,7 @@ from msc.codec.endpoint import Endpoint
 from msc.codec.identity import CallReference, Cell
 from msc.config import Config, model
 from msc.events import Events
-from msc.sigtran.bssap import Channel, Owner, Peer
+from msc.sigtran.bssap import BssapConnection, BssapPeer, ConnectionOwner
 from msc.sigtran.routing import Tap
 from msc.sigtran.stack import Stack
 from msc.timers import Timers
@@ -21,7 +21,7 @@ from msc.transport.sockets import StartError
 PATIENCE = 60
 
 
-class LoadBss(Peer):
+class LoadBss(BssapPeer):
     """It says yes to every set-up."""
 
     def __init__(self, config: Config, row: model.Bss, sock: socket.socket, link: model.Link):
@@ -29,7 +29,7 @@ class LoadBss(Peer):
         super().__init__(stack, config.msc.point_code, row.wire_coding, row.name)
         self.cells = row.cells
         self.sock = sock
-        self.controls: dict[int, Channel] = {}
+        self.controls: dict[int, BssapConnection] = {}
         self.rtp = Endpoint("127.0.0.1", 9)
         """Where every cell wants its voice."""
         self.uplinks: dict[int, Endpoint] = {}
@@ -44,7 +44,7 @@ class LoadBss(Peer):
     def came_up(self) -> None:
         pass
 
-    def accept(self, channel: Channel) -> Owner:
+    def accept(self, channel: BssapConnection) -> ConnectionOwner:
         return _Line(self, channel)
 
     def read(self) -> list[bytes]:
@@ -126,7 +126,7 @@ class _Wire:
 
 
 class _Line:
-    def __init__(self, bss: LoadBss, channel: Channel | None) -> None:
+    def __init__(self, bss: LoadBss, channel: BssapConnection | None) -> None:
         self._bss = bss
         self.channel = channel
 

@@ -19,8 +19,8 @@ from msc.config import parse
 from msc.node import allow_many_sockets
 from msc.transport.sockets import StartError, missing_sctp
 from vgcs_lab.bench.generator import PATIENCE, LoadBss, serve
-from vgcs_lab.running import osmocom, plan
-from vgcs_lab.running.members import die_with_parent
+from vgcs_lab.lab import osmocom, plan
+from vgcs_lab.lab.members import die_with_parent
 
 _OSMO_VTY_PORT, _MGW_VTY_PORT, _MGCP_PORT = 4254, 4243, 2427
 _hosts = count(1)

@@ -9,10 +9,10 @@ from rich.console import Console
 
 from msc.codec.words import printable
 from msc.config import Config
+from vgcs_lab.capture.filters import Choice
+from vgcs_lab.capture.rung import parties_of
+from vgcs_lab.capture.trace import Trace
 from vgcs_lab.ladder import export, text
-from vgcs_lab.ladder.choice import Choice
-from vgcs_lab.ladder.rung import parties_of
-from vgcs_lab.ladder.trace import Trace
 
 _LOOK_AHEAD = 2000
 """The lanes are those of so many first messages. A later party gets its lane when it appears."""

@@ -7,7 +7,7 @@ from textwrap import wrap
 from xml.sax.saxutils import escape
 
 from msc.codec.words import printable
-from vgcs_lab.ladder.rung import Rung
+from vgcs_lab.capture.rung import Rung
 
 MERMAID_LIMIT = 50_000
 """Mermaid refuses a longer text, unless its `maxTextSize` is raised."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from rich.text import Text
 
 from msc.codec.words import printable
-from vgcs_lab.ladder.rung import Rung
+from vgcs_lab.capture.rung import Rung
 
 _DECISIONS = {"rejected": "red", "discarded": "red", "refused": "red", "down": "red"}
 _DECISIONS |= {"emergency": "bold red", "fault": "magenta"}

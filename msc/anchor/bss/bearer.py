@@ -11,7 +11,7 @@ from msc.codec import bssmap
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import FULL_RATE_SPEECH, GSM_FR, listed_circuits
 from msc.events import Kind
-from msc.sigtran.bssap import Channel, Port
+from msc.sigtran.bssap import BssapConnection, BssapPort
 
 _CIRCUIT_ANSWERS: dict[type[Message], tuple[Callable[..., Message] | None, bool, bool]] = {
     bssmap.Block: (bssmap.BlockingAcknowledge, True, False),
@@ -36,7 +36,7 @@ class Bearers:
         self.by_circuit: dict[int, Bearer] = {}
         self.by_call_id: dict[int, Bearer] = {}
 
-    def manage(self, port: Port, message: Message) -> bool:
+    def manage(self, port: BssapPort, message: Message) -> bool:
         """Blocking and the reset of single bearers (§3.1.2, §3.1.4.2, §3.1.4.3, §3.1.19.6)."""
         if isinstance(message, bssmap.ResetIpResource):
             self._reset_bearers(message, self.by_call_id, list(message.call_ids))
@@ -93,13 +93,13 @@ class Bearer:
         self._all.by_call_id[self._call_id] = self
         return common | {"rtp": self.port.address, "codecs": GSM_FR, "call_id": self._call_id}
 
-    def close(self, channel: Channel | None = None) -> None:
+    def close(self, channel: BssapConnection | None = None) -> None:
         """The BSS holds a circuit until the connection that it was assigned on has gone."""
         if self._circuit is not None:
             del self._all.by_circuit[self._circuit]
             give_back = partial(self._all.circuits.give_back, self._circuit)
             if channel:
-                channel.when_gone(give_back)
+                channel.when_released(give_back)
             else:
                 give_back()
         if self._call_id is not None:

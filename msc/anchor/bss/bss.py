@@ -14,7 +14,7 @@ from msc.codec.identity import Cell
 from msc.codec.sccp import format_point_code
 from msc.config import model
 from msc.events import Kind
-from msc.sigtran.bssap import Channel, Owner, Peer, Port
+from msc.sigtran.bssap import BssapConnection, BssapPeer, BssapPort, ConnectionOwner
 from msc.sigtran.stack import Stack
 
 _EVERYDAY = bssmap.ClassmarkUpdate, bssmap.QueuingIndication, bssmap.VgcsQueuingIndication
@@ -28,13 +28,13 @@ _NEEDLESS = (
 )
 
 
-class Bss(Peer):
+class Bss(BssapPeer):
     def __init__(
         self,
         stack: Stack,
         config: model.Bss,
         call_ids: Iterator[int],
-        new_visitor: Callable[["Bss", Channel], Owner],
+        new_visitor: Callable[["Bss", BssapConnection], ConnectionOwner],
         on_up: Callable[[str], None],
     ) -> None:
         super().__init__(stack, config.point_code, config.wire_coding, config.name)
@@ -65,11 +65,13 @@ class Bss(Peer):
         is_ambiguous = named.lac is None and any(c.ci == named.ci for c in self.config.cells)
         return None if is_ambiguous else named._replace(plmn=None)
 
-    def connect_for(self, reference: int, first: Message, owner: Owner) -> Channel | None:
+    def connect_for(
+        self, reference: int, first: Message, owner: ConnectionOwner
+    ) -> BssapConnection | None:
         channel = self.connect(first, owner, reference)
         if channel:
             self.held[reference] += 1
-            channel.when_gone(partial(self._released, reference))
+            channel.when_released(partial(self._released, reference))
         return channel
 
     def _released(self, reference: int) -> None:
@@ -79,17 +81,17 @@ class Bss(Peer):
             if start := self.waiting.pop(reference, None):
                 start()
 
-    def accept(self, channel: Channel) -> Owner:
+    def accept(self, channel: BssapConnection) -> ConnectionOwner:
         return self._new_visitor(self, channel)
 
     def came_up(self) -> None:
         self._on_up(self.name)
 
-    def restart(self) -> None:
+    def on_reset(self) -> None:
         """After RESET the BSS blocks again what is still out of order (§3.1.4.1)."""
         self.bearers.circuits.blocked.clear()
 
-    def settle(self, port: Port, message: Message) -> bool:
+    def on_unhandled(self, port: BssapPort, message: Message) -> bool:
         """What a BSS may send, and no call has a use for."""
         answer: Message | None = None
         match message:

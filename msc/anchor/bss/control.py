@@ -8,13 +8,13 @@ from msc.codec import bssmap, gcc
 from msc.codec.base import EMERGENCY, NORMAL, Priority
 from msc.codec.bssap import shared
 from msc.codec.bssmap_ie import Cause
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 _CALL_CONTROL = Cause.CALL_CONTROL
 
 
 class BssControl(Control):
-    def __init__(self, channel: Channel, floor: Floor, area: Area) -> None:
+    def __init__(self, channel: BssapConnection, floor: Floor, area: Area) -> None:
         self._send = channel.send
         self._floor = floor
         self._area = area

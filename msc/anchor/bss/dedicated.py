@@ -9,7 +9,7 @@ from msc.codec import bssmap, gcc, mm, rr
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import FULL_RATE_SPEECH, Cause
 from msc.events import Kind
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 PARTING_SECONDS = 2
 
@@ -17,7 +17,9 @@ PARTING_SECONDS = 2
 class Dedicated:
     """A caller's, a later talker's that leaves the group channel, or a handed-over one's."""
 
-    def __init__(self, channel: Channel, claim: Claim, bearer: Bearer | None = None) -> None:
+    def __init__(
+        self, channel: BssapConnection, claim: Claim, bearer: Bearer | None = None
+    ) -> None:
         assert isinstance(claim.area, BssLeg)
         self.is_moving = False
         self.is_assigning = False
@@ -174,7 +176,7 @@ class _Parting:
     def __init__(
         self,
         leg: BssLeg,
-        channel: Channel,
+        channel: BssapConnection,
         cause: int,
         farewell: gcc.Termination | None,
         is_moving: bool,

@@ -5,7 +5,7 @@ from msc.anchor.bss.control import BssControl
 from msc.anchor.bss.dedicated import Dedicated
 from msc.anchor.bss.leg import BssLeg
 from msc.anchor.call.area import Claim
-from msc.anchor.call.switch import Switch
+from msc.anchor.call.call_table import Switch
 from msc.anchor.rules import handover
 from msc.codec import bssmap, gcc
 from msc.codec.base import Message
@@ -14,7 +14,7 @@ from msc.codec.identity import Cell
 from msc.codec.layer3 import CLASSMARK
 from msc.codec.words import cause_text
 from msc.events import Kind
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 _MAX_HELD = 16
 
@@ -22,10 +22,10 @@ _MAX_HELD = 16
 class Handovers:
     """Takes what the talker's own BSS says of a handover."""
 
-    def __init__(self, switch: Switch) -> None:
-        self._switch = switch
+    def __init__(self, call_table: Switch) -> None:
+        self._switch = call_table
 
-    def on_message(self, leg: BssLeg, channel: Channel, message: Message) -> bool:
+    def on_message(self, leg: BssLeg, channel: BssapConnection, message: Message) -> bool:
         talker = leg.call.floor.talker_in(leg)
         if talker is None:
             return False
@@ -53,7 +53,11 @@ class Handovers:
                 running.fail("its new BSS has asked for the uplink")
 
     def _required(
-        self, leg: BssLeg, channel: Channel, talker: Claim, required: bssmap.HandoverRequired
+        self,
+        leg: BssLeg,
+        channel: BssapConnection,
+        talker: Claim,
+        required: bssmap.HandoverRequired,
     ) -> bool:
         call, register = leg.call, self._switch.register
         cells = filter(None, map(register.locate, required.preferred_cells))
@@ -79,7 +83,7 @@ def _cause(message: bssmap.HandoverFailure | bssmap.ClearRequest) -> str:
     return f"{message.NAME} came with cause {cause_text(type(message), message.cause)}"
 
 
-def _reject(channel: Channel, required: bssmap.HandoverRequired, cause: int) -> None:
+def _reject(channel: BssapConnection, required: bssmap.HandoverRequired, cause: int) -> None:
     if required.response_request:
         channel.send(bssmap.HandoverRequiredReject(cause=cause))
 
@@ -91,7 +95,7 @@ class _Handover:
         self,
         talker: Claim,
         origin: BssLeg,
-        old: Channel,
+        old: BssapConnection,
         required: bssmap.HandoverRequired,
         target: BssLeg,
         cell: Cell,
@@ -104,7 +108,7 @@ class _Handover:
         self._required = required
         self._cell = cell
         self._call = origin.call
-        self._new: Channel | None = None
+        self._new: BssapConnection | None = None
         self._bearer = Bearer(target.bss.bearers, self.on_closed)
         self._timer = self._call.context.timer()
         self._held: list[gcc.GroupControl] = []

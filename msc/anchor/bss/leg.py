@@ -17,13 +17,13 @@ from msc.codec.identity import Cell, Identity
 from msc.codec.layer3 import Layer3
 from msc.config.model import Subscriber
 from msc.events import Kind
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 
 class Mobility(Protocol):
     """What a leg leaves to `handover.py`."""
 
-    def on_message(self, leg: "BssLeg", channel: Channel, message: Message) -> bool:
+    def on_message(self, leg: "BssLeg", channel: BssapConnection, message: Message) -> bool:
         """A message about the talker, from its side. Return False if it is none for a handover."""
 
     def on_request(self, leg: "BssLeg") -> None:
@@ -38,7 +38,7 @@ class BssLeg(Leg):
         self.mobility = mobility
         self.has_talker_channel = False
         self.bss = bss
-        self.channel: Channel | None = None
+        self.channel: BssapConnection | None = None
         self.partings = 0
         """S6: the talkers here that are to go, and whose assignments are still open."""
         self._resources: dict[Cell, Resource] = {}
@@ -62,7 +62,7 @@ class BssLeg(Leg):
             self.channel.decode = bssap.decode_repeating
         return True
 
-    def _accepted(self, channel: Channel, echoed: Features | None) -> None:
+    def _accepted(self, channel: BssapConnection, echoed: Features | None) -> None:
         """S4: the present uplink state, then the cells."""
         has = self.bss.config.draft_features if self.bss.coding.draft else echoed or 0
         agreed = self.call.features & has
@@ -134,7 +134,7 @@ class BssLeg(Leg):
         self.fail(reason)
 
     def _from_talker(
-        self, message: Message, channel: Channel, cells: tuple[Cell, ...] | None
+        self, message: Message, channel: BssapConnection, cells: tuple[Cell, ...] | None
     ) -> bool:
         """A BSS may pass these on over the connection of the talker's `cells`."""
         talker = self.call.floor.talker
@@ -167,7 +167,7 @@ class BssLeg(Leg):
 
     def _sender(self, carried: Layer3 | None, identity: Identity | None) -> Subscriber | None:
         """U5: who the mobile's own message names, or else the Mobile Identity element."""
-        find = self.call.context.subscribers.find
+        find = self.call.context.vlr.find
         if isinstance(carried, (rr.TalkerIndication, rr.PriorityUplinkRequest)):
             sender = find(carried.identity) or find(identity)
         else:

@@ -11,7 +11,7 @@ from msc.codec.bssmap_ie import CellStatus, Segment
 from msc.codec.identity import Cell
 from msc.codec.words import cause_text
 from msc.events import Kind
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 _SEGMENT_CELLS = 28
 """So many whole CGIs fit the longest ASSIGNMENT REQUEST."""
@@ -49,7 +49,7 @@ class Resource:
         leg: Leg,
         bss: Bss,
         cells: tuple[Cell, ...],
-        from_talker: Callable[[Message, Channel, tuple[Cell, ...]], bool],
+        from_talker: Callable[[Message, BssapConnection, tuple[Cell, ...]], bool],
     ) -> None:
         self.cells = cells
         self.bearer = Bearer(bss.bearers, self._renew)
@@ -58,7 +58,7 @@ class Resource:
         self._from_talker = from_talker
         self._named = cells[0]
         self._states = dict.fromkeys(cells, "down")
-        self._channel: Channel | None = None
+        self._channel: BssapConnection | None = None
         self._failures = 0
         self._timer = leg.call.context.timer()
 

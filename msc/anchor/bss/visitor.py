@@ -7,14 +7,14 @@ from msc.anchor.bss.bss import Bss
 from msc.anchor.bss.dedicated import Dedicated
 from msc.anchor.call import termination
 from msc.anchor.call.call import Call
-from msc.anchor.call.switch import Switch
+from msc.anchor.call.call_table import Switch
 from msc.anchor.rules.decision import Decision
 from msc.codec import bssap, bssmap, gcc, layer3, mm, rr
 from msc.codec.base import NORMAL, DecodeError, Message
 from msc.codec.identity import CALL_PRIORITIES, Cell, Identity, Imei, Tmsi
 from msc.config.model import Group, Subscriber
 from msc.events import Kind
-from msc.sigtran.bssap import Channel
+from msc.sigtran.bssap import BssapConnection
 
 Petition = Callable[["Visitor", Group, gcc.AnySetup], object]
 """Takes a set-up to another MSC, which is the group's anchor."""
@@ -23,9 +23,11 @@ Petition = Callable[["Visitor", Group, gcc.AnySetup], object]
 class Visitor:
     """Owns the connection until it is cleared, or a call takes it over."""
 
-    def __init__(self, switch: Switch, petition: Petition, bss: Bss, channel: Channel) -> None:
-        self._switch = switch
-        self._context = switch.context
+    def __init__(
+        self, call_table: Switch, petition: Petition, bss: Bss, channel: BssapConnection
+    ) -> None:
+        self._switch = call_table
+        self._context = call_table.context
         self._petition = petition
         self.bss = bss
         self.channel = channel
@@ -101,7 +103,7 @@ class Visitor:
                 reject = mm.CmServiceReject(cause=mm.Cause.CALL_NOT_IDENTIFIED)
                 self._refuse("re-establishment is not offered", reject)
             case mm.ImsiDetachIndication():
-                self.subscriber = self._context.subscribers.find(first.identity)
+                self.subscriber = self._context.vlr.find(first.identity)
                 self.report(Kind.DETACHED, "it sent IMSI DETACH INDICATION")
                 self.close()
             case gcc.ImmediateSetup() | gcc.ImmediateSetup2():
@@ -117,17 +119,17 @@ class Visitor:
         self, identity: Identity, then: Callable[[Identity], None], may_attach: bool = False
     ) -> None:
         """Find the subscriber, asking for the IMSI if the mobile gave none that we can look up."""
-        subscribers = self._context.subscribers
+        vlr = self._context.vlr
 
         def known(name: Identity) -> None:
-            self.subscriber = subscribers.admit(name) if may_attach else subscribers.find(name)
+            self.subscriber = vlr.admit(name) if may_attach else vlr.find(name)
             if self.subscriber:
                 if isinstance(identity, Tmsi):
-                    subscribers.adopt(identity, self.subscriber)
+                    vlr.adopt(identity, self.subscriber)
                 self.channel.send(bssmap.CommonId(imsi=self.subscriber.imsi))
             then(name)
 
-        if subscribers.find(identity) or (identity and not isinstance(identity, Tmsi | Imei)):
+        if vlr.find(identity) or (identity and not isinstance(identity, Tmsi | Imei)):
             known(identity)
         else:
             self.channel.send(mm.IdentityRequest())
@@ -141,13 +143,13 @@ class Visitor:
                 "its IMSI is unknown, and accept_unknown_imsi is off", reject, subscriber=name
             )
             return
-        tmsi = self._context.subscribers.tmsi_of(subscriber)
+        tmsi = self._context.vlr.tmsi_of(subscriber)
         lac = cell.lac if cell and cell.lac is not None else self.bss.config.cells[0].lac
         area = Cell(lac, None, self._plmn)
         self.channel.send(mm.LocationUpdatingAccept(area=area, identity=tmsi))
 
         def completed(_: Message) -> None:
-            self._context.subscribers.disown(subscriber)
+            self._context.vlr.disown(subscriber)
             self.report(Kind.ATTACHED, "its location update is complete", tmsi=f"{tmsi:08x}")
             self.close()
 
@@ -173,7 +175,7 @@ class Visitor:
 
     def _take_talker(self, identity: Identity) -> None:
         """M3: the BSS offers this connection for a talker on one of its group channels."""
-        self.subscriber = sender = self._context.subscribers.find(identity)
+        self.subscriber = sender = self._context.vlr.find(identity)
         call = self._switch.calls.get(self.bss.askers.pop(sender.imsi, -1)) if sender else None
         talker = call.floor.talker_in(call.areas.get(self.bss.name)) if call else None
         if talker and talker.subscriber == sender and not (talker.line or talker.transfer):

@@ -199,9 +199,7 @@ class Call:
             "role": self.role.name,
             "state": "active" if self.is_active else "setup",
             "call_priority": CALL_PRIORITIES[code - 1] if code else None,
-            "originator": plain(
-                self.context.subscribers.find(floor.originator) or floor.originator
-            ),
+            "originator": plain(self.context.vlr.find(floor.originator) or floor.originator),
             "talker": floor.talker and plain(self._describe_talker(floor.talker)),
             "emergency_mode": floor.emergency_mode,
             "dispatchers": self.role.describe_dispatchers(),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from msc.anchor.register.subscribers import Subscribers
+from msc.anchor.register.vlr import VisitorLocationRegister
 from msc.config import model
 from msc.events import Events
 from msc.timers import Timer, Timers
@@ -14,7 +14,7 @@ class Context:
     timeouts: model.Timeouts
     timers: Timers
     events: Events
-    subscribers: Subscribers
+    vlr: VisitorLocationRegister
     emergencies: set[int] = field(default_factory=set)
     """The references of the calls in emergency mode."""
 

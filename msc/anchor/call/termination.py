@@ -19,7 +19,7 @@ def _decide(
     settings, floor = call.context.settings, call.floor
     talker = floor.talker_in(area)
     sender = Claim(area, message.priority or NORMAL)
-    sender.subscriber = call.context.subscribers.find(message.identity)
+    sender.subscriber = call.context.vlr.find(message.identity)
     if settings.termination_without_uplink and message.identity is not None:
         decision = termination.without_uplink(
             sender.priority,

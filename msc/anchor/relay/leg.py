@@ -15,7 +15,7 @@ from msc.codec.bssmap_ie import FULL_RATE_SPEECH, Cause
 from msc.codec.identity import Cell
 from msc.config.model import Subscriber
 from msc.events import Kind
-from msc.sigtran.dialogue import Dialogue, MapPeer
+from msc.sigtran.tcap import Dialogue, MapPeer
 
 
 class RelayControl(Control):
@@ -172,7 +172,7 @@ class RelayLeg(Leg):
                 apdu = bssap.decode_layer3(apdu.layer3)
             except DecodeError as error:
                 self._peer.discard(str(error), self.call.reference.number)
-        return self.call.context.subscribers.find(getattr(apdu, "identity", None))
+        return self.call.context.vlr.find(getattr(apdu, "identity", None))
 
     def cell_states(self) -> dict[Cell, str]:
         state = "up" if self.cells_up else "pending" if self._dialogue else "down"

@@ -16,7 +16,7 @@ from msc.codec.bssmap_ie import Cause
 from msc.codec.identity import Cell, encode_tbcd
 from msc.config.model import Subscriber
 from msc.events import Kind
-from msc.sigtran.dialogue import Dialogue
+from msc.sigtran.tcap import Dialogue
 
 MAX_UNANSWERED = 1000
 _UNKNOWN_NUMBER = b"\x81"

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from msc.anchor.call.switch import Switch
+from msc.anchor.call.call_table import Switch
 from msc.anchor.relay.mirror import Mirror
 from msc.anchor.relay.petition import Petitions
 from msc.anchor.rules.decision import no
@@ -10,12 +10,12 @@ from msc.codec import bssap, bssmap, gcc
 from msc.codec import map as map_codec
 from msc.codec.base import DecodeError
 from msc.events import Kind
-from msc.sigtran.dialogue import Dialogue
+from msc.sigtran.tcap import Dialogue
 
 
 class Opening:
-    def __init__(self, switch: Switch, petitions: Petitions, dialogue: Dialogue) -> None:
-        self._switch = switch
+    def __init__(self, call_table: Switch, petitions: Petitions, dialogue: Dialogue) -> None:
+        self._switch = call_table
         self._petitions = petitions
         self._dialogue = dialogue
 
@@ -35,33 +35,35 @@ class Opening:
 
     def _prepare(self, prepare: map_codec.PrepareGroupCall) -> None:
         """R1."""
-        switch, register, anchor = self._switch, self._switch.register, self._dialogue.peer.name
+        call_table, register, anchor = self._switch, self._switch.register, self._dialogue.peer.name
         group = register.by_reference.get(prepare.reference)
         if group is None or register.anchor_of(group) != anchor or not register.areas(group):
             reason = f"the register has no such call with {anchor} as anchor and cells here"
-            switch.context.events.emit(Kind.CALL_REFUSED, reason, rule="R1", call=prepare.reference)
+            call_table.context.events.emit(
+                Kind.CALL_REFUSED, reason, rule="R1", call=prepare.reference
+            )
             self._dialogue.abort()
             return
-        if stale := switch.calls.get(prepare.reference):
+        if stale := call_table.calls.get(prepare.reference):
             stale.end("R4", "its anchor has prepared the call anew", gcc.Cause.NETWORK_FAILURE)
         mirror = partial(Mirror, self._dialogue, self._petitions)
-        switch.open(group, prepare.call_priority or 0, mirror)
+        call_table.open(group, prepare.call_priority or 0, mirror)
 
     def _petition(self, apdu: bssmap.CompleteLayer3Information, request: gcc.AnySetup) -> None:
         """R5."""
-        switch, relay = self._switch, self._dialogue.peer.name
-        subscriber = switch.context.subscribers.find(apdu.imsi)
-        decision, group = switch.admit(subscriber, apdu.cell, request)
+        call_table, relay = self._switch, self._dialogue.peer.name
+        subscriber = call_table.context.vlr.find(apdu.imsi)
+        decision, group = call_table.admit(subscriber, apdu.cell, request)
         if (
             decision.is_accepted
             and group
-            and apdu.cell not in switch.register.areas(group).get(relay, ())
+            and apdu.cell not in call_table.register.areas(group).get(relay, ())
         ):
             reason = f"we do not anchor this group for that cell of {relay}"
             decision = no("S2", reason, gcc.Cause.NOT_SUBSCRIBED)
         if decision.cause:
             named = {"bss": relay, "cell": apdu.cell, "subscriber": subscriber, "rule": "S2"}
-            switch.context.events.emit(
+            call_table.context.events.emit(
                 Kind.CALL_REFUSED, decision.reason, group=request.group, **named
             )
             refusal = gcc.Termination(cause=decision.cause)
@@ -69,7 +71,7 @@ class Opening:
             return
         assert subscriber and group
         self._dialogue.end()
-        call = switch.open(group, request.group.call_priority)
+        call = call_table.open(group, request.group.call_priority)
         call.seat(subscriber, apdu.cell, request)
         call.start(f"a subscriber in the area of {relay} sent {request.NAME}")
 

@@ -13,7 +13,7 @@ from msc.codec import bssmap, gcc, layer3, mm
 from msc.codec import map as map_codec
 from msc.codec.base import Message, Priority
 from msc.config.model import Group
-from msc.sigtran.dialogue import Dialogue, MapPeer
+from msc.sigtran.tcap import Dialogue, MapPeer
 
 _HANGING_UP = bssmap.ClearRequest, mm.CmServiceAbort, mm.ImsiDetachIndication, gcc.GroupControl
 

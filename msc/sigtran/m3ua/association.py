@@ -1,0 +1,248 @@
+"""An M3UA association (RFC 4666 §4): DATA, the state of destinations, and errors.
+
+Its two halves do the ASP procedures. The `Requester` makes our requests, as an ASP does, and the
+`Responder` answers the peer's, as a gateway does. Between IPSPs both may be at work.
+"""
+
+from msc.codec import m3ua
+from msc.codec.base import DecodeError
+from msc.codec.m3ua import Data, Error, Management, Tag, Type, listed, word, words
+from msc.config.link import MAX_CONTEXTS, Link
+from msc.events import Kind
+from msc.sigtran.association import Association, Context
+from msc.sigtran.m3ua.requester import Requester
+from msc.sigtran.m3ua.responder import Responder
+from msc.sigtran.routing import Router, Wire
+
+DATA_STREAM = 1
+"""All DATA shares one stream, so a call's connections keep their order. Management has stream 0."""
+_MAX_HEADS = 4096
+
+
+def _covers(entry: int, point_code: int) -> bool:
+    """The mask of an affected point code frees its low bits."""
+    return (point_code ^ entry & 0xFFFFFF) >> (entry >> 24) == 0
+
+
+class M3uaAssociation(Association):
+    frame_length = staticmethod(m3ua.frame_length)
+
+    def __init__(self, router: Router, wire: Wire, link: Link) -> None:
+        super().__init__(router, wire, link)
+        self.leads_further = link.acts_as == "asp"
+        self._network_indicator = link.network_indicator
+        self._appearance = link.network_appearance
+        self._came_in: dict[int, Context] = {}
+        """The context of each peer's last DATA. More of the same needs no second look."""
+        self._goes_in: dict[int, Context] = {}
+        self._heads: dict[bytes, tuple[int, int, slice]] = {}
+        """The headers of such DATA, each with its frame's length, sender and payload's place."""
+        self._head = slice(0)
+        self.responder = Responder(self)
+        self.requester = Requester(self)
+        if self.takes_initiative:
+            self.requester.start()
+
+    def receive(self, frame: bytes) -> None:
+        self._was_heard = True
+        if self.wire.tap and not m3ua.is_padding(frame):
+            self.wire.tap(False, frame)
+        if known := self._heads.get(frame[self._head]):
+            length, opc, payload = known
+            if length == len(frame):
+                self.router.deliver(self, opc, frame[payload])
+                return
+        self._read(frame)
+
+    def _read(self, frame: bytes) -> None:
+        try:
+            message = m3ua.decode(frame)
+            if isinstance(message, Management):
+                self._manage(message)
+                return
+            opc, dpc, payload, context, indicator, service, appearance = message
+            if appearance is not None:
+                self._appearance = appearance
+            is_for_us = dpc == self.router.point_code and service == m3ua.SCCP
+            is_same_network = indicator == self._network_indicator
+            self._network_indicator = indicator
+            if is_for_us and is_same_network and self._came_in.get(opc, -1) == context:
+                self._remember(frame, message)
+            else:
+                self._heads.clear()
+                if not self._admit(message, frame):
+                    return
+            self.router.deliver(self, opc, payload)
+        except DecodeError as error:
+            if not m3ua.is_padding(frame):
+                self._refuse(str(error), error.code or Error.PROTOCOL_ERROR, frame)
+
+    def _remember(self, frame: bytes, data: Data) -> None:
+        if len(self._heads) < _MAX_HEADS and (head := m3ua.head_of(frame, data)):
+            self._head, payload = slice(len(head)), slice(len(head), len(head) + len(data.payload))
+            self._heads[head] = len(frame), data.opc, payload
+
+    def _refuse(self, reason: str, code: int, frame: bytes, context: Context = None) -> None:
+        self._discard(reason, frame)
+        if frame[2:4] != b"\0\0":  # An ERR is never answered with an ERR.
+            about = *listed(Tag.ROUTING_CONTEXT, context), (Tag.DIAGNOSTIC, frame[:40])
+            self.send(Type.ERR, word(Tag.ERROR_CODE, code), *about)
+
+    def _admit(self, data: Data, frame: bytes) -> bool:
+        """Look at DATA that is unlike its sender's last. True if the router is to have it."""
+        opc, context, router = data.opc, data.routing_context, self.router
+        is_ours = context in (*self.requester.active, *(self.link.routing_context or ()))
+        is_idle = context in self.responder.idle or context in self.requester.idle
+        is_taken = context in self.active or context is None or None in self.active or is_ours
+        if not self.active or (is_idle and context not in self.active and context is not None):
+            is_expected = opc in self.shown or self.requester.is_activating
+            is_for_us = (data.dpc, data.service) == (router.point_code, m3ua.SCCP)
+            if is_expected and is_for_us and opc in router.routes:  # It crossed a change of link.
+                router.upper.receive(opc, data.payload)
+            else:
+                reason = "DATA from an ASP that is not active"
+                self._refuse(reason, Error.UNEXPECTED_MESSAGE, frame, context)
+        elif not is_taken:
+            reason = f"DATA is in routing context {context}, which ASP ACTIVE has not named"
+            self._refuse(reason, Error.INVALID_ROUTING_CONTEXT, frame, context)
+        elif data.dpc != router.point_code:
+            self._misrouted(data)
+        elif data.service != m3ua.SCCP:
+            self._discard(f"service indicator {data.service} is not SCCP", data.payload)
+        else:
+            if opc in router.names:
+                server = context if context in self.active else self._context_for(opc)
+                self.show(opc, server)
+                self.responder.take_over()
+                self._came_in[opc] = context
+                self._goes_in[opc] = context if server is None and not is_ours else server
+            return True
+        return False
+
+    def _context_for(self, point_code: int) -> Context:
+        """The likeliest of the active contexts."""
+        known = self if point_code in self.shown else self.router.routes.get(point_code)
+        if known and (context := known.context_of(point_code)) in self.active:
+            return context
+        return next(iter(self.unnamed or self.active), None)
+
+    def _misrouted(self, data: Data) -> None:
+        self.router.misrouted(data.dpc, self.wire.name)
+        if not self.takes_initiative:
+            self.tell_state(data.dpc & 0xFFFFFF, data.routing_context)
+
+    def _manage(self, message: Management) -> None:
+        match message.type:
+            case Type.BEAT:
+                self.send(Type.BEAT_ACK, *message.only(Tag.HEARTBEAT_DATA))
+            case Type.BEAT_ACK:
+                self.log(Kind.IGNORED, "BEAT_ACK needs no action")
+            case Type.ERR:
+                code = words(message.parameters, Tag.ERROR_CODE, required=True)[0]
+                name = next((f" ({e.name})" for e in Error if e == code), "")
+                if not self.requester.refused(code, f"M3UA error {code}{name}"):
+                    self.log(Kind.LINK_FAILED, f"the peer reports M3UA error {code}{name}")
+            case Type.NTFY:
+                status = words(message.parameters, Tag.STATUS, required=True)[0]
+                half = self.requester if self.takes_initiative else self.responder
+                if not half.notified(status, message):
+                    self.log(Kind.IGNORED, "NTFY needs no action")
+            case Type.DAUD:
+                self._audit(message)
+            case Type.DUNA | Type.DAVA | Type.DRST | Type.DUPU | Type.SCON:
+                entries = words(message.parameters, Tag.AFFECTED_POINT_CODE, required=True)
+                for point_code in self.router.names:
+                    if any(_covers(entry, point_code) for entry in entries):
+                        self._destination(point_code, message)
+            case _ if not (self.responder.handle(message) or self.requester.handle(message)):
+                raise DecodeError(f"{message.type.name} is unexpected", Error.UNEXPECTED_MESSAGE)
+
+    def _audit(self, message: Management) -> None:
+        contexts = words(message.parameters, Tag.ROUTING_CONTEXT)[:MAX_CONTEXTS] or self.active
+        ours = self.router.point_code
+        for entry in words(message.parameters, Tag.AFFECTED_POINT_CODE, required=True)[:64]:
+            self.tell_state(ours if _covers(entry, ours) else entry, *contexts)
+
+    def _destination(self, point_code: int, message: Management) -> None:
+        router, name = self.router, self.router.name(point_code)
+        match message.type:
+            case Type.DUNA:
+                router.forget(point_code, self, "its gateway reports it unavailable")
+            case Type.DAVA | Type.DRST if self.active:
+                self.show(point_code, self._context_for(point_code))
+                if isinstance(router.routes.get(point_code), Association):
+                    self.barred.discard(point_code)  # Hearsay displaces no live route.
+                else:
+                    router.learn(point_code, self)
+            case Type.DUPU if self.reaches(point_code) and _is_about_sccp(message):
+                router.upper.unreachable(point_code, "its gateway reports its SCCP unavailable")
+            case Type.SCON:
+                self.log(Kind.NOTICE, f"the way to {name} is congested; we hold nothing back")
+            case _:
+                self.log(Kind.IGNORED, f"{message.type.name} about {name} needs no action")
+
+    def tell_state(self, point_code: int, *contexts: Context) -> None:
+        self.send(
+            Type.DAVA if point_code == self.router.point_code else Type.DUNA,
+            *listed(Tag.NETWORK_APPEARANCE, self._appearance),
+            *listed(Tag.ROUTING_CONTEXT, *contexts),
+            word(Tag.AFFECTED_POINT_CODE, point_code),
+        )
+
+    def update(self, reason: str = "") -> None:
+        """A half has changed. In a double exchange, the peer's requests say where we may send."""
+        self._came_in.clear()
+        self._heads.clear()
+        self._goes_in.clear()
+        half = self.responder if self.responder.is_in_charge else self.requester
+        self._set_active(half.active, reason)
+
+    def stands_by(self, point_code: int, context: Context) -> bool:
+        if point_code in self.barred:
+            return False
+        is_fresh = not self.active and not self.shown
+        may_serve = is_fresh or point_code in self.shown or context in self.responder.idle
+        if self.responder.is_up and may_serve:
+            return True
+        return bool(self.requester.idle) and (may_serve or self.leads_further)
+
+    def call_up(self, context: Context, lost: Association) -> None:
+        if self.responder.is_up:
+            self.responder.notify(m3ua.AS_PENDING, context)
+        if lost not in self.router.associations:  # Else it was displaced, and that is no fault.
+            self.requester.activate()
+
+    def stand_down(self, context: Context) -> None:
+        if self.responder.is_up:
+            self.responder.notify(m3ua.AS_INACTIVE, context)
+
+    def transfer(self, dpc: int, data: bytes) -> None:
+        context = self._goes_in.get(dpc, -1)
+        if context == -1:
+            context = self._context_for(dpc)
+        frame = m3ua.encode_data(
+            self.router.point_code, dpc, data, context, self._network_indicator, self._appearance
+        )
+        if self.wire.tap:
+            self.wire.tap(True, frame)
+        self.wire.send(frame, DATA_STREAM)
+
+    def send(self, kind: Type, *parameters: tuple[int, bytes]) -> None:
+        frame = m3ua.encode(Management(kind, parameters))
+        if self.wire.tap:
+            self.wire.tap(True, frame)
+        self.wire.send(frame)
+
+    def log(self, kind: Kind, reason: str) -> None:
+        self.router.events.emit(kind, reason, link=self.wire.name)
+
+    def _probe(self) -> None:
+        self.send(Type.BEAT)
+
+    def closed(self, reason: str) -> None:
+        self.requester.stop()
+        super().closed(reason)
+
+
+def _is_about_sccp(dupu: Management) -> bool:
+    return words(dupu.parameters, Tag.USER_CAUSE, required=True)[0] & 0xFFFF == m3ua.SCCP

@@ -1,0 +1,1 @@
+"""SCCP (ITU-T Q.714): connections, connectionless messages and reassembly."""

@@ -1,0 +1,136 @@
+"""The cases of the race search, and ways to remove a rule so that the search must fail."""
+
+import os
+
+from msc.anchor.call.floor import Floor
+from msc.anchor.rules import uplink
+from msc.codec.base import Priority
+from msc.codec.identity import Cell
+from tests.helpers.races import Case
+from tests.helpers.simulation import configured, speaking
+
+NORMAL, PRIVILEGED, EMERGENCY = Priority
+SEEDS = int(os.environ.get("VGCS_SEEDS", "150"))
+PLAIN = {"talker_priority": False, "link_sharing": False}
+MIXED = {
+    "bss.yard.stub": PLAIN,
+    "subscriber.guard.groups": [{"id": 200, "rights": ["privileged", "emergency"]}],
+}
+DEDICATED = {"msc.talker_channel": "dedicated"}
+NETWORK_CALL, DRIVER_CALL = [("msc", "start_call", 200)], [("north", "call", "driver", 200)]
+
+
+def talk(name, priority=NORMAL):
+    return "talk", name, priority
+
+
+def release(name):
+    return "release", name
+
+
+CASES = {
+    "a tie of three, one without talker priority": (
+        NETWORK_CALL,
+        {
+            "north": [talk("driver"), release("driver")],
+            "south": [talk("lookout")],
+            "yard": [talk("shunter")],
+        },
+    ),
+    "the plain BSS asks twice around another talker": (
+        NETWORK_CALL,
+        {
+            "north": [talk("driver"), release("driver")],
+            "yard": [talk("shunter"), talk("shunter"), release("shunter")],
+        },
+    ),
+    "grants to the plain BSS time out while their messages are on the way": (
+        NETWORK_CALL,
+        {
+            "msc": [("seize", 200), ("release", 200), ("timeout",)],
+            "yard": [talk("shunter"), talk("shunter")],
+        },
+    ),
+    "pre-emption, release and reset cross": (
+        DRIVER_CALL,
+        {
+            "north": [talk("guard", EMERGENCY), release("driver")],
+            "south": [("reset", "controller"), talk("controller", PRIVILEGED)],
+        },
+    ),
+    "a late release meets a talker that a reset has lowered": (
+        DRIVER_CALL,
+        {
+            "north": [talk("guard", EMERGENCY), release("driver"), release("guard")],
+            "south": [talk("controller", PRIVILEGED)],
+            "msc": [("reset_emergency", 200), ("remove_talker", 200)],
+        },
+    ),
+    "termination crosses pre-emption and removal": (
+        DRIVER_CALL,
+        {
+            "north": [("terminate", "driver")],
+            "south": [talk("controller", EMERGENCY)],
+            "msc": [("remove_talker", 200)],
+        },
+    ),
+    "the talker's cell fails while others ask": (
+        DRIVER_CALL,
+        {
+            "north": [("cell", Cell(1, 101), "failed"), talk("guard")],
+            "yard": [talk("shunter")],
+            "south": [talk("controller", PRIVILEGED)],
+        },
+    ),
+}
+
+
+def case(name, dialect=None):
+    """In the cells that its mobiles are in, since each run sets all of them up."""
+    cells = ["1-101", "1-102", "1-201", *["1-202"] * ("lookout" in str(CASES[name])), "1-301"]
+    return Case(configured(speaking(dialect, MIXED | {"group.200.cells": cells})), *CASES[name])
+
+
+LARGE = {
+    "mixed": (
+        MIXED | {"bss.south.coding": "draft", "subscriber.driver.cell": "1-301"},
+        "railway.toml",
+    ),
+    "options": (
+        MIXED
+        | {"msc.caller_channel": "dedicated", "msc.priority_access_on_group_channel": False}
+        | {
+            "msc.termination_without_uplink": True,
+            "msc.join_running_call": True,
+            "msc.link_sharing": False,
+        },
+        "railway.toml",
+    ),
+    "dedicated": (
+        MIXED
+        | DEDICATED
+        | {"msc.reestablishment": True, "bss.south.stub.talker_channel": False}
+        | {"bss.north.stub.channels": 1, "bss.yard.stub": PLAIN | {"uplink_control": "draft"}},
+        "railway.toml",
+    ),
+    "relays": ({"subscriber.guard.groups": MIXED["subscriber.guard.groups"]}, "relay.toml"),
+    "plain relays": ({"bss.harbour.stub": PLAIN, "bss.hills.msc": "east"}, "relay.toml"),
+}
+
+
+def without_u4(patch):
+    request = uplink.request
+    patch.setattr(uplink, "request", lambda asked, rights, current: request(asked, rights, None))
+
+
+def without_u7(patch):
+    patch.setattr(uplink, "release", lambda *_: uplink.RELEASED)
+
+
+def without_u8(patch):
+    withdraw = Floor.withdraw
+    patch.setattr(
+        Floor,
+        "withdraw",
+        lambda floor, rule, *rest, **named: rule == "U8" or withdraw(floor, rule, *rest, **named),
+    )

@@ -1,0 +1,40 @@
+"""One direction of a link, and a message on it."""
+
+from dataclasses import dataclass
+from ipaddress import ip_address
+from typing import NamedTuple
+
+from msc.codec.endpoint import Endpoint
+from vgcs_lab.capture.layers import Segment
+
+
+@dataclass(eq=False, slots=True)
+class Flow:
+    source: Endpoint
+    target: Endpoint
+    first_frame: int
+    last_frame: int = 0
+    has_signalling: bool = False
+    """It has carried BSSAP or our MAP, so a gap in it matters."""
+
+    @classmethod
+    def of(cls, segment: Segment, frame: int) -> "Flow":
+        source, target = (
+            Endpoint(str(ip_address(host)), int.from_bytes(segment.data[at : at + 2]))
+            for host, at in zip(segment.hosts, (0, 2), strict=True)
+        )
+        return cls(source, target, frame)
+
+
+class Carried(NamedTuple):
+    flow: Flow
+    layer: str
+    """sigtran, ipa, mtp2 or mtp3."""
+    message: bytes
+    frame: int
+    time: float
+
+
+GAP = "gaps in a link's sequence numbers"
+REPEAT = "retransmitted or twice captured"
+EMPTY = "SCTP and TCP packets without data"

@@ -1,0 +1,380 @@
+"""The handles that a test or a scenario holds on an MSC, a BSS or a mobile."""
+
+import asyncio
+import sys
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import replace
+from enum import Enum
+from functools import partial, wraps
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+
+from bss_stub.operations import MobileOperations, StubOperations, destination
+from msc.codec.base import Priority
+from msc.codec.words import summary
+from msc.config import Config
+from msc.control.msc_operations import MscOperations
+from msc.control.operation import INVALID, NOT_FOUND, Json, Operation, OperationError, find
+from msc.events import Kind
+from vgcs_lab.lab import states
+from vgcs_lab.lab.expectation import Expectation, InferredChange
+from vgcs_lab.lab.journal import ExpectationError, Journal
+from vgcs_lab.lab.members import Member
+from vgcs_lab.lab.phone_drivers import NotDrivenError, PhoneDriver, UnobservedError
+
+if TYPE_CHECKING:
+    from vgcs_lab.lab.lab import Lab
+
+WITHIN, SILENCE = 5.0, 0.3
+"""The default time limits of `expect` and `expect_no`, in seconds."""
+RADIO_SECONDS = 0.5
+"""The time that a real phone is given to learn what the A interface has shown."""
+_OUTCOME_SECONDS = 20
+_LOOK_SECONDS = 0.05
+_NEED_A_CALL = ("leave", "talk", "reset", "terminate", "abandon_access")
+_Arguments = ParamSpec("_Arguments")
+_Self = TypeVar("_Self", bound="Actor | Lab")
+_Outcome = TypeVar("_Outcome")
+
+
+def watched(
+    method: Callable[Concatenate[_Self, _Arguments], Coroutine[Any, Any, _Outcome]],
+) -> Callable[Concatenate[_Self, _Arguments], Coroutine[Any, Any, _Outcome]]:
+    """Let the journal know of each call until it is awaited."""
+
+    @wraps(method)
+    def call(
+        self: _Self, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs
+    ) -> Coroutine[Any, Any, _Outcome]:
+        async def awaited() -> _Outcome:
+            del self.journal.unawaited[coroutine]
+            if method.__name__.startswith("expect"):
+                self.journal.watchers[asyncio.current_task()] = place
+            return await method(self, *args, **kwargs)
+
+        coroutine, caller = awaited(), sys._getframe(1)
+        verb = args[0] if method.__name__ == "run" else method.__name__
+        place = f"{caller.f_code.co_filename}:{caller.f_lineno}"
+        self.journal.unawaited[coroutine] = f"{place}: {verb}(...) was never awaited"
+        return coroutine
+
+    return call
+
+
+class NoOperationError(OperationError, AttributeError):
+    """A handle has no attribute but its operations. Any other would be true in an `assert`."""
+
+
+def _operation(config: Config, actor: str, verb: str) -> Operation:
+    if actor in config.mscs:
+        catalogue = MscOperations.catalogue()
+    elif actor in config.names.values():
+        catalogue = StubOperations.catalogue()
+    else:
+        names = dict.fromkeys([*config.subscriber_names.values(), *config.names.values()])
+        find(names, actor, "MSC, BSS or subscriber")
+        catalogue = MobileOperations.catalogue()
+    spelt = {name.replace("_", "-"): operation for name, operation in catalogue.items()}
+    return find(spelt, verb.lower().replace("_", "-"), "operation")
+
+
+def _check_limits(**limits: object) -> None:
+    """A field's value that is given without its name would pass for a time."""
+    for name, value in limits.items():
+        if isinstance(value, Enum | bool) or not isinstance(value, Real | None):
+            raise TypeError(f"{name} takes seconds, not {value!r}; give fields by their names")
+
+
+def bind(
+    config: Config, actor: str, verb: str, args: tuple[Any, ...], kwargs: Json
+) -> tuple[Operation, Json]:
+    """An actor's operation, with its arguments named and checked."""
+    operation = _operation(config, actor, verb)
+    args = args if actor in config.names.values() else (actor, *args)
+    names_in_order = [parameter.name for parameter in operation.parameters]
+    if len(args) > len(names_in_order):
+        takes = ", ".join(names_in_order) or "nothing"
+        raise OperationError(f"too many values for {verb}, which takes {takes}", INVALID)
+    arguments = dict(zip(names_in_order, args, strict=False)) | kwargs
+    operation.check(arguments)
+    return operation, arguments
+
+
+class Actor:
+    """Each operation of the node is a coroutine method, with the arguments of its route."""
+
+    def __init__(self, lab: "Lab", name: str, host: str | None) -> None:
+        self.name = name
+        self.journal: Journal = lab.journal
+        self._lab = lab
+        self._host = host
+
+    def __getattr__(self, verb: str) -> Callable[..., Awaitable[Any]]:
+        if verb.startswith("_"):
+            raise AttributeError(verb)
+        try:
+            _operation(self._lab.config, self.name, verb)
+        except OperationError as error:
+            raise NoOperationError(str(error), error.status) from None
+        return partial(self.run, verb)
+
+    @watched
+    async def run(self, verb: str, /, *args: Any, **kwargs: Any) -> Any:
+        operation, arguments = bind(self._lab.config, self.name, verb, args, kwargs)
+        self._lab.vocabulary.has_raw_octets |= "octets" in arguments
+        if operation.is_query:  # It changes nothing, so no expectation counts from it.
+            return await self._member().run(operation.name, arguments)
+        return await self._do(operation, arguments)
+
+    async def _do(self, operation: Operation, arguments: Json) -> Any:
+        member = self._member()
+        self.journal.acting()
+        if not operation.check(arguments).get("early"):
+            await self._prepare(operation.name)
+        self.journal.acting()
+        return await member.run(operation.name, arguments)
+
+    def _member(self) -> Member:
+        if self._host not in self._lab.members:
+            raise NotDrivenError(f"{self.name} is real equipment, which the lab cannot drive")
+        return self._lab.members[self._host]
+
+    async def _prepare(self, operation: str) -> None:
+        pass
+
+    @watched
+    async def expect(
+        self, what: object, /, within: float | None = None, by: float | None = None, **fields: Any
+    ) -> Json:
+        """Wait for a message, an event, a mobile's change or a state, and return its event."""
+        _check_limits(within=within, by=by)
+        expected = Expectation.of(self._lab.vocabulary, self.name, what, fields)
+        return await self._expect(expected, max(WITHIN, by or 0) if within is None else within, by)
+
+    async def _expect(self, expected: Expectation, within: float, by: float | None) -> Json:
+        if expected.sort == "state":
+            return await self._expect_state(expected, within, by)
+        event = await self.journal.expect(expected, within, by)
+        if event["event"] == Kind.MESSAGE and event["reason"] == "sent":
+            if event["peer"] in self._lab.stubs:  # The next action must find the stub up to date.
+                await self.journal.find(
+                    lambda e: (
+                        e["node"] == event["peer"]
+                        and e["time"] >= event["time"]
+                        and e.get("octets") == event["octets"]
+                    ),
+                    0,
+                    within,
+                )
+        return event
+
+    @watched
+    async def expect_no(
+        self, what: object, /, within: float | None = None, by: float | None = None, **fields: Any
+    ) -> None:
+        _check_limits(within=within, by=by)
+        expected = Expectation.of(self._lab.vocabulary, self.name, what, fields)
+        left = 0 if by is None else self.journal.deadline(by) - time.time()
+        await self._expect_no(expected, max(SILENCE if within is None else within, left), by)
+
+    async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
+        if expected.sort != "state":
+            await self.journal.expect_no(expected, within, by)
+        elif state := (await self._look(expected, within))[0]:
+            raise ExpectationError(f"expected: no {expected}\nit is:    {_line(state)}")
+
+    async def _expect_state(self, expected: Expectation, within: float, by: float | None) -> Json:
+        """A state has no time of its own, so `by` only shortens the wait."""
+        if by is not None:
+            within = max(0, min(within, self.journal.deadline(by) - time.time()))
+        state, present = await self._look(expected, within)
+        if state is None:
+            shown = "\n          ".join(map(_line, present[:12])) or "in no call"
+            raise ExpectationError(
+                f"expected: {expected} (within {within:.3g} s)\nit is:    {shown}"
+            )
+        return state
+
+    async def _look(self, expected: Expectation, seconds: float) -> tuple[Json | None, list[Json]]:
+        """The state that fits, if one comes to, and all the present ones."""
+        self.journal.expecting()
+        end = time.monotonic() + seconds
+        while True:
+            present = await self._states()
+            fitting = (s for s in present if expected.what in s["is"])
+            state = next((s for s in fitting if not expected.differences(s)), None)
+            if state or time.monotonic() >= end:
+                return state, present
+            await asyncio.sleep(_LOOK_SECONDS)
+
+    async def _states(self) -> list[Json]:
+        config, members = self._lab.config, self._lab.members
+        if self.name in config.mscs:
+            calls = await members[self.name].run("calls", {})
+            return [states.of_call(call) for call in calls] or [{"is": ["idle"]}]
+        msc = next(config.msc_of(bss) for bss in config.bss if bss.name == self.name)
+        is_up = any(b["up"] for b in await members[msc].run("bss", {}) if b["name"] == self.name)
+        return [{"is": ["up" if is_up else "down"]}]
+
+
+def _line(state: Json) -> str:
+    shown = ("subscriber", "bss", "cell", "priority", "emergency_mode")
+    words = " and ".join(state["is"]), summary("", {key: state.get(key) for key in shown})
+    return " ".join(filter(None, [*words, state.get("call") and f"call={state['call']}"]))
+
+
+class MobileActor(Actor):
+    """Follows its mobile from BSS to BSS."""
+
+    async def _do(self, operation: Operation, arguments: Json) -> Any:
+        if operation.name == "move":
+            await self._check_move(str(arguments["cell"]))
+            self.journal.travellers.add(self.name)
+        if self.name in self.journal.travellers and operation.name != "arrive":
+            await self._states()
+            try:
+                return await super()._do(operation, arguments)
+            except OperationError as error:
+                if error.status != NOT_FOUND:
+                    raise
+            await self._states()
+        return await super()._do(operation, arguments)
+
+    def _bss_of(self, place: str) -> str:
+        return self._lab.config.bss_of_cell[destination(self._lab.config, place)].name
+
+    async def _check_move(self, place: str) -> None:
+        if (bss := self._bss_of(place)) not in self._lab.hosts:
+            raise NotDrivenError(f"a mobile of the lab cannot get into a real cell of {bss}")
+        is_talking = any("talking" in state["is"] for state in await self._states())
+        if is_talking and self._host not in self._lab.stubs:
+            raise NotDrivenError("the lab's radio cannot make a real BSC start a handover")
+
+    async def _prepare(self, operation: str) -> None:
+        """A mobile can act in a call only once its cell has told it of the call."""
+        latest = self.journal.mobiles
+
+        def is_in_call() -> bool:
+            return latest.get(self.name, {}).get("status", "idle") not in ("idle", "calling")
+
+        if operation in _NEED_A_CALL and not await self.journal.until(is_in_call, WITHIN):
+            raise ExpectationError(f"{self.name} cannot {operation}: it is in no call")
+
+    def _check_visible(self, expected: Expectation) -> None:
+        self._member()
+        if "emergency_mode" in expected.fields and self._host not in self._lab.stubs:
+            raise NotDrivenError("the lab's radio does not read emergency mode from UPLINK BUSY")
+
+    async def _expect(self, expected: Expectation, within: float, by: float | None) -> Json:
+        self._check_visible(expected)
+        return await super()._expect(expected, within, by)
+
+    async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
+        self._check_visible(expected)
+        await super()._expect_no(expected, within, by)
+
+    async def _states(self) -> list[Json]:
+        """A mobile that is between two stubs is looked for until it has arrived."""
+        self._member()
+        end = time.monotonic() + WITHIN * (self.name in self.journal.travellers)
+        while True:
+            for host in sorted(self._lab.hosts, key=lambda host: host != self._host):
+                if self.name not in self.journal.travellers and host != self._host:
+                    break
+                for mobile in await self._mobiles_at(host):
+                    if mobile["name"] == self.name:
+                        self._host = host
+                        return [states.of_mobile(mobile)]
+            if time.monotonic() >= end:
+                return []
+            await asyncio.sleep(_LOOK_SECONDS)
+
+    async def _mobiles_at(self, host: str) -> list[Json]:
+        try:
+            return list(await self._lab.members[host].run("mobiles", {}))
+        except OperationError:
+            if host == self._host and self.name not in self.journal.travellers:
+                raise
+            return []
+
+    async def _outcome(self, action: Awaitable[Any], *changes: str) -> bool:
+        """Whether the first of `changes` is the one that follows the action."""
+        journal, since = self.journal, time.time()
+        start = len(journal.events)
+        await action
+        position = await journal.find(
+            lambda e: (
+                e.get("change") in changes and e["subscriber"] == self.name and e["time"] >= since
+            ),
+            start,
+            _OUTCOME_SECONDS,
+        )
+        if position is None:
+            raise ExpectationError(f"{self.name} came to none of {', '.join(changes)}")
+        return bool(journal.events[position]["change"] == changes[0])
+
+    @watched
+    async def start_call(
+        self, /, group: int, priority: Priority = Priority.NORMAL, **how: Any
+    ) -> bool:
+        """Call, and return whether the mobile came to talk."""
+        action = self.run("call", group, priority, **how)
+        return await self._outcome(action, "talking", "listening", "evicted", "idle")
+
+    @watched
+    async def talk(self, priority: Priority = Priority.NORMAL) -> bool:
+        """Press to talk, and return whether the uplink was granted."""
+        return await self._outcome(
+            self.run("talk", priority), "talking", "refused", "evicted", "idle"
+        )
+
+
+class PhoneActor(MobileActor):
+    """A real phone that a hand works. Of what it does, we see only the A interface."""
+
+    def __init__(self, lab: "Lab", name: str, imsi: str, hand: PhoneDriver) -> None:
+        super().__init__(lab, name, None)
+        self._imsi = imsi
+        self._hand = hand
+        self._cell = lab.config.camps[imsi]
+        self._msc = lab.msc(lab.config.msc_of(lab.config.bss_of_cell[self._cell]))
+
+    async def _do(self, operation: Operation, arguments: Json) -> None:
+        if operation.name == "move" and self._bss_of(str(arguments["cell"])) in self._lab.hosts:
+            raise NotDrivenError("a real phone cannot get into a cell that the lab plays")
+        self.journal.acting()
+        await self._hand.do(self._imsi, operation, arguments)
+        self.journal.leeway = time.time() - self.journal.acted_at
+
+    async def _states(self) -> list[Json]:
+        calls = await self._msc._member().run("calls", {})
+        return states.of_unseen_mobile(self.name, str(self._cell), calls)
+
+    async def _expect(self, expected: Expectation, within: float, by: float | None) -> Json:
+        try:
+            return await self._infer(expected, within, by)
+        except ExpectationError as error:
+            raise ExpectationError(f"{error}\nThat is as the MSC has it, not the phone.") from None
+
+    async def _infer(self, expected: Expectation, within: float, by: float | None) -> Json:
+        self.journal.expecting()
+        visible = ("bss", "cell") if expected.what == "attached" else ("call", "priority")
+        shown = {k: m for k, m in expected.matchers.items() if k in visible}
+        seen = None
+        if expected.sort == "change" and expected.what in InferredChange.CHANGES:
+            sign = InferredChange(
+                self.name, "change", expected.what, expected.fields, shown, self._msc.name
+            )
+            seen = await self.journal.expect(sign, within, by)
+        elif expected.what in ("talking", "listening", "busy", "free"):
+            seen = await self._expect_state(replace(expected, matchers=shown), within, by)
+        if expected.what != "attached":
+            await asyncio.sleep(RADIO_SECONDS)
+        if seen and expected.what in InferredChange.CHANGES and shown == expected.matchers:
+            return seen
+        raise UnobservedError("")
+
+    async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
+        await asyncio.sleep(RADIO_SECONDS)
+        raise UnobservedError("")

@@ -1,0 +1,197 @@
+"""Every event of a lab's nodes in one list, and waiting for what should or should not come."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Container, Coroutine
+from contextlib import suppress
+from math import inf
+from typing import Any
+
+from msc.codec.words import summary
+from msc.control.operation import Json
+from msc.events import Kind
+from vgcs_lab.lab.expectation import Expectation, InferredChange, flatten
+from vgcs_lab.lab.phone_drivers import UnobservedError
+
+MAX_EVENTS = 1_000_000
+
+
+class ExpectationError(AssertionError):
+    """What was expected, and what came."""
+
+
+class Journal:
+    def __init__(
+        self, mscs: Container[str], catch_up: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
+        """`catch_up` brings in the events that are still on their way from other processes."""
+        self._mscs = mscs
+        self._catch_up = catch_up
+        self.events: list[Json] = []
+        self.mobiles: dict[str, Json] = {}
+        """Each mobile's last event."""
+        self.travellers: set[str] = set()
+        """The mobiles that have moved."""
+        self.is_keeping = True
+        self.unawaited: dict[Coroutine[Any, Any, Any], str] = {}
+        self.watchers: dict[asyncio.Task[Any] | None, str] = {}
+        """The tasks that have expected something, each with the place of the last."""
+        self.acted_at = 0.0
+        """The time of the last action."""
+        self.leeway = 0.0
+        """How much later than that a hand may have pressed a real phone's button."""
+        self._news = asyncio.Event()
+        self._since = 0.0
+        self._has_expected = True
+        self._cursors: dict[tuple[str, str], int] = {}
+        self._met: set[int] = set()
+        """The events that have met an expectation, by their `id`."""
+
+    def add(self, event: Json) -> None:
+        if event["event"] == Kind.MOBILE:
+            self.mobiles[event["subscriber"]] = event
+            if event["change"] == "moved":
+                self.travellers.add(event["subscriber"])
+        if self.is_keeping and len(self.events) < MAX_EVENTS:
+            self.events.append(event)
+        self._news.set()
+
+    def acting(self) -> None:
+        """Expectations look back to the first of the actions that directly precede them."""
+        self.acted_at, self.leeway = time.time(), 0
+        if self._has_expected:
+            self._since, self._has_expected = self.acted_at, False
+
+    def expecting(self) -> None:
+        self._has_expected = True
+
+    def forget(self) -> None:
+        """Let nothing that has happened so far meet an expectation."""
+        self._since = self.acted_at = time.time()
+        self._has_expected, self.leeway = True, 0
+
+    def deadline(self, by: float) -> float:
+        return self.acted_at + self.leeway + by
+
+    def _check_timed(self, event: Json, by: float | None) -> None:
+        """An event up to the deadline is in time for sure only if the press could be no sooner."""
+        if by is not None and (took := event["time"] - self.acted_at) > by:
+            least = max(0, took - self.leeway)
+            raise UnobservedError(f"it came {least:.3f} to {took:.3f} s after the press")
+
+    async def until(self, is_so: Callable[[], object], seconds: float) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not is_so():
+                    self._news.clear()
+                    await self._news.wait()
+        return bool(is_so())
+
+    async def find(
+        self, matches: Callable[[Json], object], start: int, seconds: float
+    ) -> int | None:
+        """The position of the first matching event from `start` on, waiting for it if need be."""
+
+        def advance() -> bool:
+            nonlocal start
+            while start < len(self.events) and not matches(self.events[start]):
+                start += 1
+            return start < len(self.events)
+
+        end = time.time() + seconds
+        if await self.until(advance, seconds):
+            return start
+        if self._catch_up:  # A slow log is no proof that nothing happened.
+            await self._catch_up()
+        late = enumerate(self.events[start:], start)
+        return next((at for at, event in late if event["time"] <= end and matches(event)), None)
+
+    def _looks_back_to(self, by: float | None) -> float:
+        """What is timed from the last action cannot have come before it."""
+        return self._since if by is None else self.acted_at
+
+    def _wanted(self, expected: Expectation, by: float | None) -> Callable[[Json], bool]:
+        since, self._has_expected = self._looks_back_to(by), True
+        met = () if isinstance(expected, InferredChange) else self._met
+        return lambda e: e["time"] >= since and expected.matches(e) and id(e) not in met
+
+    async def expect(self, expected: Expectation, seconds: float, by: float | None = None) -> Json:
+        start = self._cursors.get((expected.actor, expected.sort), 0)
+        position = await self.find(is_wanted := self._wanted(expected, by), start, seconds)
+        if position is None:
+            since = self._looks_back_to(by)
+            own = [e for e in self.events[start:] if e["time"] >= since and expected.concerns(e)]
+            alike = [e for e in own if expected.name_of(e) == expected.what]
+            came = [self._line(expected, e) for e in (expected.sort == "event" and alike) or own]
+            early = [
+                f"{self._line(expected, e)}  <- before what met an earlier expectation"
+                for e in filter(is_wanted, self.events[:start])
+                if not isinstance(expected, InferredChange)
+            ]
+            raise ExpectationError(
+                f"expected: {expected} (within {seconds:g} s)\n"
+                + ("came:     " + "\n          ".join(early[-1:] + came[-12:] or ["nothing"]))
+            )
+        self._cursors[expected.actor, expected.sort] = position + 1
+        event = self.events[position]
+        if not isinstance(
+            expected, InferredChange
+        ):  # Its event is still there for the MSC's expectations.
+            self._met.add(id(event))
+        if by is not None and (took := event["time"] - self.deadline(0)) > by:
+            raise ExpectationError(
+                f"expected: {expected} (by {by:g} s after the last action)\n"
+                f"came:     {self._line(expected, event)}  <- after {took:.3f} s"
+            )
+        self._check_timed(event, by)
+        return event
+
+    async def expect_no(
+        self, expected: Expectation, seconds: float, by: float | None = None
+    ) -> None:
+        is_wanted, end = self._wanted(expected, by), inf if by is None else self.deadline(by)
+        position = await self.find(lambda e: is_wanted(e) and e["time"] <= end, 0, seconds)
+        if position is not None:
+            self._check_timed(self.events[position], by)
+            came = self._line(expected, self.events[position])
+            raise ExpectationError(f"expected: no {expected}\ncame:     {came}")
+
+    def _line(self, expected: Expectation, event: Json) -> str:
+        name = expected.name_of(event)
+        line = f"{name} {summary(name, flatten(event))}".strip()
+        line += "" if expected.sort == "message" else f": {event['reason']}"
+        if name == expected.what and (wrong := expected.differences(event)):
+            line += "  <- " + ", ".join(
+                f"{k} is {'absent' if v is None else v}" for k, v in wrong.items()
+            )
+        return line
+
+    def faults(self, start: int = 0, peers_until: float = inf) -> list[str]:
+        """Crashes, and wrong messages to an MSC up to a time, that no expectation has asked for."""
+        return [
+            f"{event['node']}: {event['reason']}"
+            + "".join(
+                f"; {key} {event[key]}" for key in ("bss", "octets", "traceback") if key in event
+            )
+            for event in self.events[start:]
+            if id(event) not in self._met
+            and (
+                event["event"] == Kind.ERROR
+                or (
+                    event["event"] == Kind.DISCARDED
+                    and event["node"] in self._mscs
+                    and event["time"] < peers_until
+                )
+            )
+        ]
+
+    def losses(self, start: int, bsss: Container[str]) -> list[str]:
+        """Each time that one of these went down, unless an expectation has asked for that."""
+        return [
+            f"{event['bss']} was lost: {event['reason']}"
+            for event in self.events[start:]
+            if event["event"] == Kind.PEER_DOWN
+            and event["node"] in self._mscs
+            and event["bss"] in bsss
+            and id(event) not in self._met
+        ]

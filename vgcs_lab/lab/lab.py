@@ -1,0 +1,321 @@
+"""A lab on this host: its MSCs, its stubs and the radio side of its real BSCs."""
+
+import asyncio
+import tempfile
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from bss_stub.operations import StubOperations
+from bss_stub.server import MobilesNode, StubNode
+from msc.config import Config
+from msc.control.msc_operations import MscOperations
+from msc.control.operation import Json, OperationError, find
+from msc.events import Kind
+from msc.node import Node
+from msc.server import MscNode
+from vgcs_lab.capture import files as capture_files
+from vgcs_lab.capture.rung import Rung, from_events
+from vgcs_lab.lab import plan, preflight
+from vgcs_lab.lab.actors import Actor, MobileActor, PhoneActor, watched
+from vgcs_lab.lab.journal import Journal
+from vgcs_lab.lab.members import LocalMember, Member, ProcessMember
+from vgcs_lab.lab.phone_drivers import PhoneDriver
+from vgcs_lab.lab.vocabulary import Vocabulary
+from vgcs_lab.ladder import text
+from vgcs_lab.radio.node import RadioNode
+
+
+class Lab:
+    """An async context manager that starts the lab, and waits for its BSSs and mobiles."""
+
+    def __init__(
+        self,
+        config: str | Path | None = None,
+        settings: Mapping[str, Any] | None = None,
+        *,
+        processes: bool = False,
+        control: bool = False,
+        pcap: str | Path | None = None,
+        attach_timeout: float = 60,
+        traffic: bool = False,
+        port: int | None = None,
+    ) -> None:
+        source = plan.locate(Path(config or plan.DEFAULT))
+        tables = plan.read_tables(source)
+        for key, value in (settings or {}).items():
+            plan.assign(tables, key, value, source)
+        self._tables, self.config = plan.localise(tables, source, processes or control, port)
+        self.journal = Journal(self.config.mscs, self._catch_up if processes else None)
+        self.vocabulary = Vocabulary(self.config)
+        self.hand: PhoneDriver | None = None
+        """Works the real phones."""
+        self.checks_cells = False
+        self.members: dict[str, Member] = {}
+        self.stubs = [bss.name for bss in self.config.bss if not bss.external]
+        self._processes = processes
+        self._has_traffic = traffic
+        self._pcap = Path(pcap) if pcap else None
+        self.attach_timeout = attach_timeout
+        self._captures: list[tuple[Path, str]] = []
+        self._stopped: set[str] = set()
+        self._buried_faults: list[str] = []
+        """Those that had not fired when their node was killed."""
+
+    @property
+    def url(self) -> str | None:
+        """The main MSC's console and control API, if the lab has them."""
+        return f"http://{self.config.control.listen}" if self.config.control else None
+
+    def msc(self, name: str | None = None) -> Actor:
+        name = name or self.config.msc.name
+        find(self.config.mscs, name, "MSC")
+        return Actor(self, name, name)
+
+    def bss(self, name: str) -> Actor:
+        find({bss.name: bss for bss in self.config.bss}, name, "BSS")
+        return Actor(self, name, name if name in self.stubs else None)
+
+    def mobile(self, name: str) -> MobileActor:
+        imsi = find(self.config.imsis, name, "subscriber")
+        cell = self.config.camps.get(imsi)
+        bss = self.config.bss_of_cell[cell] if cell else None
+        if self.hand and bss and not bss.is_played:
+            return PhoneActor(self, name, imsi, self.hand)
+        return MobileActor(self, name, bss.name if bss else None)
+
+    def actor(self, name: str) -> Actor:
+        if name in self.config.mscs:
+            return self.msc(name)
+        return self.bss(name) if name in self.config.names.values() else self.mobile(name)
+
+    def rungs(self, events: list[Json]) -> list[Rung]:
+        return from_events(events, self.config)
+
+    def ladder(self) -> str:
+        """What has crossed the wire since the lab was ready, with the MSCs' decisions."""
+        return text.draw(self.rungs(self.journal.events[self._ready_at :]), self.parties)
+
+    @property
+    def parties(self) -> list[str]:
+        return list(self.config.names.values())
+
+    async def __aenter__(self) -> Self:
+        self._folder = tempfile.TemporaryDirectory(prefix="vgcs-lab-")
+        self._file = Path(self._folder.name, "lab.toml")
+        self._file.write_text(plan.as_toml(self._tables), encoding="utf-8")
+        self._ready_at = 0
+        self._enlist()
+        try:
+            if self._pcap:
+                capture_files.merge([], self._pcap)
+            started = await asyncio.gather(
+                *(self.members[name].start() for name in [*self.config.mscs, *self.stubs]),
+                return_exceptions=True,
+            )
+            for failure in filter(None, started):
+                raise failure
+            await self._await_attached(0, set(self.parties), with_radio=False)
+            if self.checks_cells:
+                await preflight.cells_are_known(self.config, self.members, self.journal)
+            for member in self.members.values():  # A BSC without its MSC would turn mobiles away.
+                await member.start()
+            await self._await_attached(0, set(self.parties))
+            if self.checks_cells:
+                await preflight.cells_come_up(self.config, self.members, self.journal)
+            if not self._has_traffic:
+                await (self.tidy() if self.checks_cells else self._drain())
+        except BaseException:
+            await self.__aexit__()
+            raise
+        self._ready_at = len(self.journal.events)
+        self.journal.forget()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        """The MSCs go first, so that their calls are cleared while the BSSs are still there."""
+        with self._folder:
+            for names in (self.config.mscs, self.members):
+                await asyncio.gather(*(self.members[name].stop() for name in names))
+            if self._pcap and self._captures:
+                # A message between two MSCs is in both their files. The sender's copy stays.
+                mscs = self.config.mscs
+                parts = [(p, set(mscs.values()) - {mscs[name]}) for p, name in self._captures]
+                is_whole = all(e.get("output") != "capture" for e in self.journal.events)
+                capture_files.merge(parts, self._pcap, is_whole)
+
+    async def _catch_up(self) -> None:
+        for member in self.members.values():
+            with suppress(OperationError):  # It is not running, and the journal knows why.
+                await member.run("status", {})
+
+    def _new_capture(self, msc: str) -> Path | None:
+        if self._pcap is None:
+            return None
+        self._captures.append((self._file.with_name(f"{len(self._captures)}.pcap"), msc))
+        return self._captures[-1][0]
+
+    def _msc_node(self, name: str) -> Node:
+        return MscNode(self.config, name, self._new_capture(name), self._file)
+
+    def _msc_command(self, name: str) -> list[str]:
+        pcap = self._new_capture(name)
+        return ["msc", "run", str(self._file), *(["--pcap", str(pcap)] if pcap else [])]
+
+    def _mobiles_node(self, kind: Callable[[Config, str], MobilesNode], name: str) -> Node:
+        node = kind(self.config, name)
+        node.token = None if self._processes else node.token  # The processes are given none.
+        node.neighbours = {host: partial(self.members[host].run, "arrive") for host in self.hosts}
+        return node
+
+    @property
+    def hosts(self) -> list[str]:
+        """The BSSs whose mobiles the lab plays."""
+        return [bss.name for bss in self.config.bss if bss.is_played]
+
+    def _stub_command(self) -> list[str]:
+        return ["bss_stub", "run", str(self._file), *["--traffic"] * self._has_traffic]
+
+    def _enlist(self) -> None:
+        config, record, members = self.config, self.journal.add, self.members
+        for name in config.mscs:
+            members[name] = (
+                ProcessMember(name, partial(self._msc_command, name), MscOperations, record)
+                if self._processes
+                else LocalMember(name, partial(self._msc_node, name), record)
+            )
+        stub = partial(StubNode, has_traffic=self._has_traffic)
+        for name in self.stubs:
+            members[name] = (
+                ProcessMember(name, self._stub_command, StubOperations, record)
+                if self._processes
+                else LocalMember(name, partial(self._mobiles_node, stub, name), record)
+            )
+        for bss in config.bss:
+            if bss.rsl:
+                members[bss.name] = LocalMember(
+                    bss.name, partial(self._mobiles_node, RadioNode, bss.name), record
+                )
+
+    async def _await_attached(self, start: int, names: set[str], with_radio: bool = True) -> None:
+        """Wait for what attaches when these nodes start: links, BSSs, and their mobiles."""
+        config = self.config
+        bsss = [bss for bss in config.bss if {bss.name, config.msc_of(bss)} & names]
+        bsss = [bss for bss in bsss if not {bss.name, config.msc_of(bss)} & self._stopped]
+        # A real BSC's name stands for its radio side too, whose restart the MSC does not see.
+        resetting = [b.name for b in bsss if not b.external or config.msc_of(b) in names]
+        awaited = {(Kind.PEER_UP, name): f"BSS {name}" for name in resetting}
+        for name in names & config.mscs.keys():
+            if any(link.connect for link in config.links_of(name)):
+                awaited[Kind.LINK_UP, name] = f"the link of {name}"
+        # Behind a real BSC, mobiles do not notice that the MSC has restarted.
+        homes = [
+            b.name
+            for b in bsss
+            if b.name in self.stubs or (with_radio and b.rsl and b.name in names)
+        ]
+        for imsi, cell in config.camps.items():
+            if config.bss_of_cell[cell].name in homes:
+                name = config.subscriber_names[imsi]
+                awaited[Kind.MOBILE, name] = f"mobile {name}"
+
+        def is_last(event: Json) -> bool:
+            if event.get("change") == "attached":
+                awaited.pop((Kind.MOBILE, event["subscriber"]), None)
+            elif event["event"] == Kind.PEER_UP and event["node"] in config.mscs:
+                awaited.pop((Kind.PEER_UP, event["bss"]), None)
+            elif event["event"] == Kind.LINK_UP and event.get("outgoing"):
+                awaited.pop((Kind.LINK_UP, event["node"]), None)
+            return not awaited
+
+        if awaited:
+            await preflight.attached(
+                config, self.journal, start, is_last, awaited, self.attach_timeout
+            )
+
+    @watched
+    async def kill(self, name: str) -> None:
+        """End a node with no goodbye to its peers."""
+        member = find(self.members, name, "node")
+        if name in self.config.mscs or name in self.stubs:
+            with suppress(OperationError):  # It is gone already.
+                self._buried_faults += await self._unfired_at(name)
+        self.journal.acting()
+        self._stopped.add(name)
+        await member.stop(kill=True)
+
+    @watched
+    async def start(self, name: str) -> None:
+        """Start a node that was killed, and wait until it has attached again."""
+        member = find(self.members, name, "node")
+        if name not in self._stopped:
+            raise OperationError(f"{name} is running")
+        self.journal.acting()
+        start = len(self.journal.events)
+        self._stopped.remove(name)
+        await member.start()
+        await self._await_attached(start, {name})
+
+    async def unfired_faults(self) -> list[str]:
+        running = [name for name in [*self.config.mscs, *self.stubs] if name not in self._stopped]
+        return self._buried_faults + [f for name in running for f in await self._unfired_at(name)]
+
+    async def _unfired_at(self, name: str) -> list[str]:
+        return [
+            "{} was to {action} {message} on {direction}, and never did".format(name, **fault)
+            for fault in await self.members[name].run("faults", {})
+            if fault["seen"] < fault["nth"]
+        ]
+
+    async def tidy(self) -> None:
+        """Bring the lab back to rest: every node and cell up, no fault, no call, no mobile busy."""
+        self._buried_faults.clear()
+        for name in sorted(self._stopped):
+            await self.start(name)
+        for name in [*self.config.mscs, *self.stubs]:
+            await self.members[name].run("clear_faults", {})
+        for name in self.stubs:
+            for cell in (await self.members[name].run("status", {}))["cells_out_of_order"]:
+                await self.members[name].run("cell", {"cell": cell, "condition": "working"})
+        for name in self.config.mscs:
+            for call in await self.members[name].run("calls", {}):
+                if call["role"] == "anchor":
+                    await self.members[name].run("end_call", {"reference": call["reference"]})
+        mobiles = self.journal.mobiles
+        await self.journal.until(lambda: all(m["status"] == "idle" for m in mobiles.values()), 12)
+        await self._send_home()
+        await self._drain()
+        self.journal.forget()
+
+    async def _send_home(self) -> None:
+        """Each mobile that has moved goes back to its first cell, or is made anew there."""
+        journal, config = self.journal, self.config
+        homes = {config.subscriber_names[imsi]: cell for imsi, cell in config.camps.items()}
+        homes = {name: cell for name, cell in homes.items() if name in journal.travellers}
+
+        def are_home() -> bool:
+            return all(journal.mobiles[name]["cell"] == str(cell) for name, cell in homes.items())
+
+        for _ in range(3 if homes else 0):  # One may be on its way elsewhere just now.
+            found = [m for host in self.hosts for m in await self.members[host].run("mobiles", {})]
+            strays = []
+            for name, cell in homes.items():
+                places = {m["bss"]: m["cell"] for m in found if m["name"] == name}
+                strays += [name] * (list(places.values()) != [str(cell)])
+                for host in places or [config.bss_of_cell[cell].name]:
+                    with suppress(OperationError):
+                        arguments = {"mobile": name, "cell": str(cell)}
+                        await self.members[host].run("move" if places else "arrive", arguments)
+            if not strays and are_home():
+                return
+            await journal.until(are_home, 4)
+
+    async def _drain(self) -> None:
+        """Wait until the last connections are released, or given up."""
+        for name in self.config.mscs:
+            for _ in range(round(100 * (self.config.timers.clear + 1))):
+                if not (await self.members[name].run("status", {}))["connections"]:
+                    break
+                await asyncio.sleep(0.01)

@@ -1,0 +1,155 @@
+"""Real phones, worked by a person at the terminal or by a command of the user's."""
+
+import asyncio
+import os
+import shlex
+import shutil
+import signal
+import sys
+import tempfile
+from contextlib import suppress
+from typing import IO, Protocol
+
+from msc.codec.base import plain
+from msc.codec.identity import CALL_PRIORITIES
+from msc.codec.words import printable
+from msc.config import ConfigError
+from msc.control.operation import Json, Operation, OperationError
+
+COMMAND_SECONDS, PERSON_SECONDS = 60, 600
+CANNOT = 3
+"""The exit status with which a command says that its phone cannot do that."""
+_PROMPTS = {
+    "attach": "Switch {mobile} off and on, so that it does a location update",
+    "detach": "Switch {mobile} off",
+    "call": "Call group {group} on {mobile}, and keep the uplink",
+    "join": "Join call {reference} on {mobile}",
+    "leave": "Leave the call on {mobile}",
+    "move": "Take {mobile} to cell {cell}",
+    "arrive": "Switch {mobile} on in cell {cell}",
+    "talk": "Press to talk on {mobile}, and hold",
+    "release": "Let go of the talk button on {mobile}",
+    "reset": "Reset emergency mode on {mobile}",
+    "terminate": "Ask to end the call on {mobile}",
+    "lose_radio": "Cut the radio link of {mobile}: shield it, or take its battery out",
+    "abandon_access": "Let {mobile} send its uplink access burst, and nothing after it",
+}
+
+
+class NotDrivenError(OperationError):
+    """The actor is real equipment, which the lab cannot drive."""
+
+
+class UnobservedError(NotDrivenError):
+    """Only the radio side could show that. Its text, if any, says what is missing."""
+
+
+class PhoneDriverError(OperationError):
+    """Whether the phone did as asked is unknown."""
+
+
+class PhoneDriver(Protocol):
+    name: str
+
+    async def do(self, imsi: str, operation: Operation, arguments: Json) -> None: ...
+
+
+def _values(operation: Operation, arguments: Json) -> Json:
+    """Those that were given, each in one spelling."""
+    checked = operation.check(arguments)
+    if level := checked.get("call_priority"):
+        checked["call_priority"] = CALL_PRIORITIES[level - 1]
+    return {name: plain(value) for name, value in checked.items() if name in arguments}
+
+
+class Command:
+    """Is run with the words that `vgcs-bss` takes for the same action."""
+
+    def __init__(self, line: str) -> None:
+        try:
+            self._words = shlex.split(line)
+        except ValueError as error:
+            raise ConfigError("--mobile-command", str(error)) from None
+        if not self._words or not shutil.which(self._words[0]):
+            why = f"there is no program {line!r} to run"
+            if self._words and os.path.isfile(name := self._words[0]):
+                hint = f"write ./{name}" if os.access(name, os.X_OK) else "it is not executable"
+                why += f": {hint}"
+            raise ConfigError("--mobile-command", why)
+        self.name = f"the command {line}"
+
+    async def do(self, imsi: str, operation: Operation, arguments: Json) -> None:
+        values, words = _values(operation, arguments), [operation.name.replace("_", "-")]
+        for parameter in (p for p in operation.parameters if p.name in values):
+            if parameter.default is not parameter.empty:
+                words.append("--" + parameter.name.replace("_", "-"))
+            words.append(str(values[parameter.name]))
+        shown = shlex.join([*self._words, *words])
+        try:
+            # Not a pipe, which a child that stays to hold the button would keep open.
+            with tempfile.TemporaryFile("a+b") as said:
+                status = await _run([*self._words, *words], imsi, said)
+                said.seek(max(0, said.seek(0, os.SEEK_END) - 1000))
+                last = said.read(1000).decode(errors="replace").strip().rpartition("\n")[2]
+        except TimeoutError:
+            raise PhoneDriverError(f"{shown} did not end within {COMMAND_SECONDS} s") from None
+        except OSError as error:
+            raise PhoneDriverError(f"{shown}: {error.strerror}") from None
+        if status:
+            kind = NotDrivenError if status == CANNOT else PhoneDriverError
+            raise kind(f"{shown} ended with status {status}{last and ': '}{last}")
+
+
+async def _run(words: list[str], imsi: str, stderr: IO[bytes]) -> int:
+    process = await asyncio.create_subprocess_exec(
+        *words,
+        stdin=asyncio.subprocess.DEVNULL,
+        stdout=asyncio.subprocess.DEVNULL,
+        stderr=stderr,
+        env=os.environ | {"VGCS_IMSI": imsi},
+        start_new_session=True,
+    )
+    try:
+        return await asyncio.wait_for(process.wait(), COMMAND_SECONDS)
+    finally:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            await process.wait()
+
+
+class Person:
+    name = "a person at the terminal"
+
+    async def do(self, imsi: str, operation: Operation, arguments: Json) -> None:
+        values, prompt = _values(operation, arguments), _PROMPTS[operation.name]
+        how = ", ".join(f"{k} {v}" for k, v in values.items() if f"{{{k}}}" not in prompt)
+        line = (
+            f"{prompt.format(**values)}{how and f' ({how})'}. Then Enter, or s to skip the case: "
+        )
+        print(printable(line), end="", flush=True)
+        try:
+            answer = await asyncio.wait_for(_read_line(), PERSON_SECONDS)
+        except TimeoutError:
+            answer = b""
+        if not answer:
+            raise PhoneDriverError("nobody answered at the terminal")
+        if answer.strip().lower().startswith(b"s"):
+            raise NotDrivenError("it was skipped at the terminal")
+
+
+async def _read_line() -> bytes:
+    """An octet at a time, so that no later answer is read ahead. Empty at the end of the input."""
+    loop, source, line = asyncio.get_running_loop(), sys.stdin.fileno(), b""
+    while not line.endswith(b"\n"):
+        ready = asyncio.Event()
+        with suppress(PermissionError):  # A plain file is always ready.
+            loop.add_reader(source, ready.set)
+            try:
+                await ready.wait()
+            finally:
+                loop.remove_reader(source)
+        if not (octet := os.read(source, 1)):
+            break
+        line = line[:100] + octet
+    return line

@@ -1,0 +1,128 @@
+"""Checks a lab's set-up before its first case, and names the key that mends each fault."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from msc.codec.bssmap_ie import Cause
+from msc.codec.identity import Cell
+from msc.codec.sccp import format_point_code
+from msc.config import Config
+from msc.config.model import Bss
+from msc.control.operation import Json, OperationError
+from msc.events import Kind
+from msc.transport.sockets import StartError
+from vgcs_lab.lab.journal import Journal
+from vgcs_lab.lab.members import Member
+
+_GRACE_SECONDS = 2
+"""A sign of a wrong key may come from another peer than the one that is awaited."""
+_UNKNOWN_CELL = Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE, Cause.INVALID_CELL
+
+
+def whereabouts(config: Config, bss: Bss) -> str:
+    """Where and as what a real BSC is expected."""
+    links = " or ".join(
+        f"{link.protocol} over {link.carrier.replace('auto', 'sctp (tcp without it)')}"
+        f" {f'at {link.listen}' if link.listen else f'through {link.connect}'}"
+        for link in config.links_of(config.msc_of(bss))
+    )
+    msc = format_point_code(config.mscs[config.msc_of(bss)])
+    return (
+        f"{bss.name} as point code {format_point_code(bss.point_code)}, for MSC {msc}, by {links}"
+    )
+
+
+async def attached(
+    config: Config,
+    journal: Journal,
+    start: int,
+    is_last: Callable[[Json], bool],
+    awaited: Mapping[Any, str],
+    seconds: float,
+) -> None:
+    """Wait for the event that empties `awaited`, but stop early at one that names a wrong key."""
+    at = await journal.find(lambda e: is_last(e) or "key" in e, start, seconds)
+    if at is not None and awaited:
+        if await journal.find(is_last, at + 1, _GRACE_SECONDS) is None:
+            raise StartError(f"{journal.events[at]['node']}: {journal.events[at]['reason']}")
+    if awaited:
+        missing = [bss for bss in config.bss if (Kind.PEER_UP, bss.name) in awaited]
+        hints = [_hint(config, bss, journal.events[start:]) for bss in missing if bss.external]
+        kinds = Kind.LINK_FAILED, Kind.DISCARDED
+        last = [e for e in journal.events[start:] if e["event"] in kinds][-1:]
+        hints += [f"{event['node']} last said: {event['reason']}" for event in last]
+        head = f"not attached within {seconds:g} s: {', '.join(awaited.values())}"
+        raise StartError("\n".join([head, *hints]))
+
+
+def _hint(config: Config, bss: Bss, events: list[Json]) -> str:
+    ours = [e for e in events if e["node"] == config.msc_of(bss) and e["event"] == Kind.LINK_UP]
+    stubs = sum(not b.external for b in config.bss if config.msc_of(b) == config.msc_of(bss))
+    if len(ours) > stubs:
+        came = "a link came up, but RESET got no answer; check point_code in [[bss]] and [msc]"
+    else:
+        came = "no link came up; check listen or connect, protocol and transport in [[link]]"
+    return f"expected {whereabouts(config, bss)}\n{came}"
+
+
+async def _try_cells(
+    config: Config, members: Mapping[str, Member], journal: Journal, is_patient: bool
+) -> dict[Cell, Json | None]:
+    """Start calls in the real cells, and return each cell's last word."""
+    last: dict[Cell, Json | None] = {}
+
+    def is_last(cells: dict[str, Cell], event: Json) -> bool:
+        if event["event"] in (Kind.CELL_UP, Kind.CELL_DOWN) and event.get("cell") in cells:
+            last[cells[event["cell"]]] = event
+        elif event["event"] == Kind.AREA_DOWN:
+            hit = (c for c in cells.values() if config.bss_of_cell[c].name == event["bss"])
+            last.update(dict.fromkeys(hit, event))
+        words = [last[cell] for cell in cells.values()]
+        return all(w and (w["event"] == Kind.CELL_UP or not is_patient) for w in words)
+
+    for group in config.group:
+        cells = {str(c): c for c in group.cells if config.bss_of_cell[c].external and c not in last}
+        if not cells:
+            continue
+        last |= dict.fromkeys(cells.values())
+        anchor, start = members[config.msc_of(group)], len(journal.events)
+
+        with suppress(OperationError):  # A phone may have started this call, or ended it.
+            await anchor.run("start_call", {"group": group.reference})
+            seconds = config.timers.assignment if is_patient else 3
+            await journal.find(partial(is_last, cells), start, seconds)
+            await anchor.run("end_call", {"reference": group.reference})
+    return last
+
+
+async def cells_are_known(config: Config, members: Mapping[str, Member], journal: Journal) -> None:
+    """Before the lab's radio attaches: a BSC takes no RSL link for a cell that it does not have."""
+    if any(bss.rsl for bss in config.bss):
+        _refuse_unknown(config, await _try_cells(config, members, journal, is_patient=False))
+
+
+def _refuse_unknown(config: Config, last: dict[Cell, Json | None]) -> None:
+    for cell, event in last.items():
+        if event and event.get("cause") in _UNKNOWN_CELL:
+            bss = config.bss_of_cell[cell]
+            key = "cells and circuits" if bss.circuits else "cells"
+            raise StartError(
+                f"{bss.name} refuses cell {cell} (LAC {cell.lac}, CI {cell.ci}): {event['reason']}."
+                f" Check {key} in its [[bss]], and the cell in each [[group]] and [[subscriber]]"
+            )
+
+
+async def cells_come_up(config: Config, members: Mapping[str, Member], journal: Journal) -> None:
+    last = await _try_cells(config, members, journal, is_patient=False)
+    _refuse_unknown(config, last)
+    if not all(event and event["event"] == Kind.CELL_UP for event in last.values()):
+        last = await _try_cells(config, members, journal, is_patient=True)
+    for cell, event in last.items():
+        if not event or event["event"] != Kind.CELL_UP:
+            raise StartError(
+                f"{config.bss_of_cell[cell].name} sets up no group channel in cell {cell}:"
+                f" {event['reason'] if event else 'it did not answer'}. Check that the cell is on"
+                " the air and has a free full rate channel, and cells and circuits in its [[bss]]"
+            )

@@ -1,0 +1,279 @@
+"""Reads a scenario file. docs/scenarios.md has the format."""
+
+import json
+import re
+import shlex
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from msc.config import Config, ConfigError, parse
+from msc.config.loader import read_text, read_toml, suggest
+from msc.config.values import Seconds
+from msc.control.operation import Json, OperationError, find
+from vgcs_lab.lab import plan
+from vgcs_lab.lab.actors import bind
+from vgcs_lab.lab.expectation import Expectation
+from vgcs_lab.lab.vocabulary import Vocabulary
+
+SUFFIX = ".scenario"
+WHOSE = ("published", "draft", "ours")
+_WEIGHTS = ("expect", "require", "given")
+_SECONDS = TypeAdapter(Seconds)
+
+
+@dataclass(frozen=True)
+class Step:
+    line: int
+    text: str
+    verb: str
+    """say, pause, kill, start, expect, expect_no, or do for an actor's operation."""
+    actor: str = ""
+    words: tuple[Any, ...] = ()
+    values: Json = field(default_factory=dict)
+    weight: str = ""
+    """An expectation's first word: expect, require or given."""
+    is_action: bool = False
+
+
+@dataclass
+class Case:
+    title: str
+    is_optional: bool = False
+    steps: list[Step] = field(default_factory=list)
+    id: str = ""
+    clause: str = ""
+    whose: str = ""
+
+    def has(self, weight: str) -> bool:
+        return any(step.weight == weight for step in self.steps)
+
+    def is_named(self, pattern: str) -> bool:
+        names, pattern = (self.id.lower(), self.title.lower()), pattern.lower()
+        return any(name and (name == pattern or fnmatchcase(name, pattern)) for name in names)
+
+
+@dataclass
+class Scenario:
+    name: str
+    title: str
+    path: Path
+    config: Path
+    settings: Json
+    cases: list[Case]
+    has_raw_octets: bool = False
+    csv_files: tuple[Path, ...] = ()
+
+    @property
+    def needs_cells(self) -> bool:
+        """It starts calls, and is not about cells that fail."""
+        steps = [step for case in self.cases for step in case.steps]
+        verbs = {s.words[0].lower().replace("_", "-") for s in steps if s.verb == "do"}
+        is_about_failure = any(
+            s.weight and s.words[0].lower().endswith(("cell.down", "vbs assignment failure"))
+            for s in steps
+        )
+        return bool(verbs & {"call", "start-call", "dispatcher-start"}) and not is_about_failure
+
+
+def shipped() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(plan.SHIPPED.glob(f"*{SUFFIX}"))}
+
+
+def title_of(text: str) -> str:
+    first = text.strip().partition("\n")[0]
+    return first.lstrip("#").strip() if first.startswith("#") else ""
+
+
+def read_setting(text: str, source: object) -> Json:
+    """`key = value`, with the value as in TOML. A bare word is a string."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise ConfigError(source, f"{text!r} is not a setting: write key = value")
+    try:
+        return {key: read_toml(f"value = {value}", source)["value"]}
+    except ConfigError:
+        if value[0] in "\"'[{":
+            raise
+        return {key: value.partition(" #")[0].strip()}
+
+
+def load(name: str, config: Path | None = None, overrides: Json | None = None) -> Scenario:
+    """Read a file or a shipped scenario, and check each line against its lab."""
+    path = Path(name) if Path(name).is_file() else shipped().get(name)
+    if path is None:
+        raise ConfigError(name, f"no such file or shipped scenario; {suggest(name, shipped())}")
+    text = read_text(path)
+    scenario = Scenario(path.stem, title_of(text) or path.stem, path, plan.DEFAULT, {}, [])
+    lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1)]
+    lines = [(n, line) for n, line in lines if line and not line.startswith("#")]
+    settings: list[tuple[str, Json]] = []
+    while lines and (head := _split(lines[0][1]))[0] in ("config", "set"):
+        place = f"{path}: line {lines.pop(0)[0]}"
+        if head[0] == "set":
+            settings.append((place, read_setting(head[1], place)))
+        else:
+            given = head[1].partition(" #")[0].strip().strip("\"'")
+            scenario.config = plan.locate(Path(given), path.parent)
+    own, scenario.config = scenario.config, plan.locate(config) if config else scenario.config
+    tables = plan.read_tables(scenario.config)
+    lab = parse(tables, scenario.config)
+    scenario.csv_files = tuple(lab.csv.files)
+    if own != scenario.config:
+        _check_names(scenario, own, lab, [line for _, line in lines])
+    for place, setting in [*settings, ("--set", overrides or {})]:
+        for key, value in setting.items():
+            plan.assign(tables, key, value, place)
+        scenario.settings |= setting
+    if scenario.settings:
+        lab = parse(tables, f"{path}: with its settings")
+    _read_cases(scenario, lines, lab)
+    return scenario
+
+
+def _split(line: str) -> tuple[str, str]:
+    word, *rest = line.split(maxsplit=1)
+    return word.lower(), "".join(rest)
+
+
+def _check_names(scenario: Scenario, own: Path, lab: Config, lines: list[str]) -> None:
+    """Say once, not for each line, what the user's file lacks of the scenario's own."""
+    try:
+        theirs = parse(plan.read_tables(own), own)
+    except ConfigError:
+        return
+    used = set()
+    for words in (line.lower().split() for line in lines):
+        if words[0] not in ("case", "feature", "say", "about"):
+            used.update([w for w in words if w not in (*_WEIGHTS, "no", "kill", "start")][:1])
+    faults = [
+        f"{scenario.name} needs a {table} with name = {json.dumps(name)}, and this file has"
+        f" {', '.join(map(repr, present[:10])) or 'none'}; change name there"
+        for table, needed, present in (
+            ("[msc]", list(theirs.mscs), list(lab.mscs)),
+            ("[[bss]]", [b.name for b in theirs.bss], [b.name for b in lab.bss]),
+            ("[[subscriber]]", *([*c.subscriber_names.values()] for c in (theirs, lab))),
+        )
+        for name in needed
+        if name.lower() in used and _actor(lab, name) not in _actors(lab)
+    ]
+    if faults:
+        raise ConfigError(scenario.config, *faults)
+
+
+def _read_cases(scenario: Scenario, lines: list[tuple[int, str]], lab: Config) -> None:
+    faults, words = [], Vocabulary(lab)
+    words.has_raw_octets = scenario.has_raw_octets = any(
+        re.search(r"(?i)^(\S+|\".*\")\s+(send|fault\s.*replace)\s", line) for _, line in lines
+    )
+    for number, line in lines:
+        word, rest = _split(line)
+        if word in ("case", "feature"):
+            scenario.cases.append(Case(rest or f"line {number}", is_optional=word == "feature"))
+            continue
+        if not scenario.cases:
+            scenario.cases.append(Case(scenario.title))
+        case = scenario.cases[-1]
+        try:
+            if word == "about" and _actor(lab, word) not in _actors(lab):
+                _about(case, rest, scenario.cases)
+            elif word == "say":
+                case.steps.append(Step(number, rest, "say"))
+            else:
+                case.steps.append(_step(number, line, words))
+        except (ValueError, OperationError) as error:
+            faults.append(f"line {number}: {error}")
+    for case in scenario.cases if not faults else ():
+        if not (case.has("expect") or case.has("require")):
+            faults.append(f"{case.title!r} expects nothing, so it could give no verdict")
+    if faults or not scenario.cases:
+        raise ConfigError(scenario.path, *(faults or ["it has no steps"]))
+
+
+def _about(case: Case, text: str, cases: list[Case]) -> None:
+    for token in _tokens(text) or [""]:
+        key, _, value = token.partition("=")
+        key = key.lower()
+        if key not in ("id", "clause", "whose") or not value:
+            raise ValueError('write: about id=UL-01 clause="48.008 §3.1.24" whose=draft')
+        if key == "whose" and (value := value.lower()) not in WHOSE:
+            raise ValueError(f"whose cannot be {value!r}; {suggest(value, WHOSE)}")
+        if key == "id" and any(other.id.lower() == value.lower() for other in cases):
+            raise ValueError(f"another case has the id {value}")
+        setattr(case, key, value)
+
+
+def _seconds(value: object) -> float:
+    try:
+        return _SECONDS.validate_python(value)
+    except ValidationError:
+        raise ValueError(f"{value!r} is not a time: give seconds, from 0.001 to 1000000") from None
+
+
+def _tokens(line: str) -> list[str]:
+    """Words, with quotes as in a shell. A # starts a comment only at the start of a word."""
+    lexer, tokens = shlex.shlex(line, posix=True), []
+    lexer.whitespace_split, lexer.commenters, lexer.whitespace = True, "", " \t\u00a0"
+    while not line[lexer.instream.tell() :].lstrip().startswith("#"):  # type: ignore[attr-defined]
+        if (token := lexer.get_token()) is None:
+            break
+        tokens.append(token)
+    return tokens
+
+
+def _actors(lab: Config) -> list[str]:
+    return [*lab.names.values(), *lab.subscriber_names.values()]
+
+
+def _actor(lab: Config, word: str) -> str:
+    alike = [name for name in _actors(lab) if name.lower() == word.lower()]
+    return alike[0] if len(alike) == 1 else word
+
+
+def _step(number: int, line: str, vocabulary: Vocabulary) -> Step:
+    lab, tokens = vocabulary.config, _tokens(line)
+    words = [token for token in tokens if "=" not in token]
+    values: Json = {}
+    for key, _, value in (token.partition("=") for token in tokens if "=" in token):
+        if values.setdefault(key.lower().replace("-", "_"), value) != value:
+            raise ValueError(f"{key} is given twice")
+    if tokens[0].lower() in ("config", "set"):
+        raise ValueError(f"{tokens[0]} must come before the first step")
+    if tokens[0].lower() in ("wait", "sleep") and len(tokens) == 2 and tokens[1][0].isdigit():
+        raise ValueError(f"write 'pause {tokens[1]}'")
+    if "" in values or "" in values.values():
+        raise ValueError("write key=value, with no space around the =")
+    match [words[0].lower(), *words[1:]] if words else []:
+        case ["pause", seconds] if not values:
+            return Step(number, line, "pause", words=(_seconds(seconds),))
+        case ["kill" | "start" as verb, node] if not values:
+            driven = [*lab.mscs, *(bss.name for bss in lab.bss if bss.is_played)]
+            find(dict.fromkeys(driven), _actor(lab, node), "node")
+            return Step(number, line, verb, _actor(lab, node), is_action=True)
+        case [weight, *rest] if weight == "expect" or (
+            weight in _WEIGHTS and _actor(lab, weight) not in _actors(lab)
+        ):
+            is_negative = bool(rest) and rest[0].lower() == "no"
+            rest = rest[is_negative:]
+            if len(rest) < 2:
+                raise ValueError(
+                    f"write: {weight} [no] WHO WHAT [field=value ...] [within=SECONDS]"
+                )
+            limits = {key: _seconds(values.pop(key)) for key in ("within", "by") if key in values}
+            actor, what = _actor(lab, rest[0]), " ".join(rest[1:])
+            Expectation.of(vocabulary, actor, what, values)
+            method = "expect_no" if is_negative else "expect"
+            return Step(number, line, method, actor, (what,), values | limits, weight)
+        case [first, operation, *arguments] if first not in ("pause", "kill", "start"):
+            actor = _actor(lab, words[0])
+            bound, named = bind(lab, actor, operation, tuple(arguments), values)
+            if (reference := bound.check(named).get("reference")) is not None:
+                find({str(g.reference): g for g in lab.group}, str(reference), "call reference")
+            given = operation, *arguments
+            return Step(number, line, "do", actor, given, values, is_action=not bound.is_query)
+    raise ValueError(
+        "write WHO OPERATION ..., expect ..., say TEXT, pause SECONDS, kill NODE or start NODE"
+    )

@@ -1,0 +1,220 @@
+"""Plays a scenario in a lab, and gives each case a verdict."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from math import inf
+
+from msc.control.operation import Json, OperationError
+from msc.events import Kind
+from msc.transport.sockets import StartError
+from vgcs_lab.capture.rung import HEADING
+from vgcs_lab.lab.actors import PhoneActor, bind
+from vgcs_lab.lab.journal import ExpectationError
+from vgcs_lab.lab.lab import Lab
+from vgcs_lab.lab.phone_drivers import NotDrivenError, PhoneDriverError, UnobservedError
+from vgcs_lab.report.results import A_INTERFACE_ALONE, Result, Verdict
+from vgcs_lab.scenario.parser import Case, Scenario, Step
+
+_RESETS = 3
+"""A BSC that leaves so many RESETs unanswered is dead."""
+
+
+def result_of(scenario: Scenario, case: Case, verdict: Verdict, detail: str = "") -> Result:
+    return Result(
+        scenario.name,
+        case.title,
+        verdict,
+        0,
+        detail,
+        id=case.id,
+        clause=case.clause,
+        whose=case.whose,
+    )
+
+
+def _verdict_of_miss(case: Case, step: Step, error: Exception) -> Verdict:
+    last_given = max((s.line for s in case.steps if s.weight == "given"), default=0)
+    if isinstance(error, NotDrivenError):
+        return Verdict.SKIPPED
+    if isinstance(error, PhoneDriverError) or (
+        step.line <= last_given and step.weight in ("", "given")
+    ):
+        return Verdict.INCONCLUSIVE
+    if step.weight == "require" or (case.is_optional and not case.has("require")):
+        return Verdict.UNSUPPORTED
+    if case.whose == "ours":
+        return Verdict.REMARK if step.weight else Verdict.INCONCLUSIVE
+    return Verdict.FAILED
+
+
+class _Run:
+    """The cases of one scenario in one lab."""
+
+    def __init__(self, lab: Lab, scenario: Scenario) -> None:
+        self._lab = lab
+        self._journal = lab.journal
+        self._scenario = scenario
+        self._real = {bss.name: lab.config.msc_of(bss) for bss in lab.config.bss if bss.external}
+        self._start = len(lab.journal.events)
+        """Whatever goes wrong between two cases falls to the second."""
+        self._patience = lab.attach_timeout
+        lab.vocabulary.has_raw_octets |= scenario.has_raw_octets
+
+    async def case(self, case: Case) -> Result:
+        began, start = time.time(), self._start
+        result = result_of(self._scenario, case, Verdict.PASSED)
+        result.began = began
+        troubles: list[str] = []
+        try:
+            if absent := await self._absent():
+                result.verdict, result.detail = Verdict.INCONCLUSIVE, absent
+            else:
+                await self._steps(case, result)
+            stopped_at, heard_from = time.time(), len(self._journal.events)
+            if result.verdict is Verdict.PASSED and (unfired := await self._lab.unfired_faults()):
+                result.verdict, result.detail = Verdict.FAILED, "\n".join(unfired)
+            await self._lab.tidy()
+            troubles = self._journal.losses(start, self._real.keys() - self._excused(case))
+            rests_on_silence = result.verdict in (Verdict.UNSUPPORTED, Verdict.REMARK) or (
+                result.verdict is Verdict.PASSED and case.steps[-1].verb == "expect_no"
+            )
+            if rests_on_silence and not troubles:
+                troubles = await self._dead(heard_from)
+        except (OperationError, StartError) as error:
+            stopped_at, troubles = time.time(), [f"the lab is out of order: {error}"]
+        shown: list[Json] = self._journal.events[start:]
+        # An injected fault may upset the tidying, and no step is left to expect that.
+        until = stopped_at if any(event["event"] == Kind.FAULT for event in shown) else inf
+        troubles += [f"not expected: {fault}" for fault in self._journal.faults(start, until)]
+        if troubles:
+            result.verdict = Verdict.FAILED
+            result.detail = "\n".join([*troubles[:12], *filter(None, [result.detail])])
+        elif result.verdict is not Verdict.PASSED:
+            shown = [event for event in shown if event["time"] <= stopped_at]
+        result.rungs, result.parties = self._lab.rungs(shown), self._lab.parties
+        result.seconds, self._start = time.time() - began, len(self._journal.events)
+        return result
+
+    async def _steps(self, case: Case, result: Result) -> None:
+        action: Step | None = None
+        judged, notes = 0, []
+        for step in case.steps:
+            try:
+                self._check_radio(case, step)
+                event = await self._step(step)
+            except UnobservedError as error:
+                if step.weight != "given":
+                    notes.append(f"not seen: {step.text}" + (f" ({error})" if str(error) else ""))
+                continue
+            except (ExpectationError, OperationError, StartError) as error:
+                result.verdict = _verdict_of_miss(case, step, error)
+                after = f"\nafter:    {action.text}" if action and step.weight else ""
+                place = f"{self._scenario.path.name} line {step.line}"
+                result.detail = f"{place}: {step.text}{after}\n{error}"
+                if after and self._is_press_unheard():
+                    result.detail += "\nNothing has come since that press: check the phone too."
+                return
+            judged += step.weight == "expect" or (
+                step.weight == "require" and not case.has("expect")
+            )
+            if step.weight in ("expect", "require") and self._is_phone(step.actor):
+                notes.append(f"inferred: {step.text}")
+            if step.is_action:
+                action = step
+            elif action and step.weight == "expect" and event and not self._journal.leeway:
+                if (took := event.get("time", 0) - self._journal.acted_at) >= 0:
+                    what = step.text.split(maxsplit=1)[1]
+                    result.timings.append((f"{action.text} → {what}", took))
+        if notes:
+            result.verdict = Verdict.PASSED if judged else Verdict.SKIPPED
+            head = A_INTERFACE_ALONE if judged else "only the radio side shows this"
+            result.detail = "\n".join([head, *notes])
+
+    def _is_phone(self, name: str) -> bool:
+        return isinstance(self._lab.actor(name), PhoneActor)
+
+    def _is_press_unheard(self) -> bool:
+        journal = self._journal
+        since = (e for e in journal.events[self._start :] if e["time"] >= journal.acted_at)
+        return bool(journal.leeway) and not any(
+            e.get("peer") in self._real and e["reason"] == "received" for e in since
+        )
+
+    def _check_radio(self, case: Case, step: Step) -> None:
+        """A BSC that has talker priority must not fail for a request that we cannot make."""
+        config = self._lab.config
+        if step.verb == "do" and case.has("require"):
+            operation, named = bind(config, step.actor, step.words[0], step.words[1:], step.values)
+            if operation.name in ("talk", "abandon_access") and operation.check(named)["priority"]:
+                imsi = config.imsis[step.actor]
+                if imsi in config.camps and config.bss_of_cell[config.camps[imsi]].rsl:
+                    raise NotDrivenError("the lab's radio asks at normal priority only")
+
+    async def _step(self, step: Step) -> Json | None:
+        match step.verb:
+            case "say":
+                heading = {"event": HEADING, "node": "", "time": time.time(), "reason": step.text}
+                self._journal.add(heading)
+            case "pause":
+                await asyncio.sleep(*step.words)
+            case "kill" | "start":
+                await getattr(self._lab, step.verb)(step.actor)
+            case "do":
+                await self._lab.actor(step.actor).run(*step.words, **step.values)
+            case _:
+                method = getattr(self._lab.actor(step.actor), step.verb)
+                event: Json | None = await method(*step.words, **step.values)
+                return event
+        return None
+
+    def _excused(self, case: Case) -> set[str]:
+        """The real BSCs that the case itself takes down."""
+        names = set()
+        for step in case.steps:
+            if step.verb == "kill":
+                names |= {bss for bss, msc in self._real.items() if msc == step.actor}
+            elif step.verb == "do":
+                config = self._lab.config
+                op, named = bind(config, step.actor, step.words[0], step.words[1:], step.values)
+                if op.name == "reset_bss":
+                    names.add(named["bss"])
+                elif op.name == "send" and op.check(named)["octets"][2:3] == b"\x30":
+                    names.add(named.get("peer", ""))
+        return names
+
+    async def _absent(self) -> str | None:
+        """A BSC that was lost is waited for once."""
+        for name in self._real:
+            try:
+                await self._lab.bss(name).expect("is up", within=self._patience)
+            except ExpectationError:
+                self._patience = 0
+                return f"{name} is not attached"
+        self._patience = self._lab.attach_timeout
+        self._journal.forget()
+        return None
+
+    async def _dead(self, start: int) -> list[str]:
+        """Silence proves something only of a BSC that is alive. RESET shows that, if need be."""
+        dead = []
+        for name, msc in self._real.items():
+
+            def is_from_it(event: Json, name: str = name) -> bool:
+                return event.get("peer") == name and event["reason"] == "received"
+
+            if await self._journal.find(is_from_it, start, 0) is None:
+                await self._lab.members[msc].run("reset_bss", {"bss": name})
+                seconds = _RESETS * self._lab.config.timers.reset
+                if await self._journal.find(is_from_it, start, seconds) is None:
+                    dead.append(f"{name} has gone silent: it does not answer RESET")
+        return dead
+
+
+async def play(lab: Lab, scenario: Scenario, rounds: int = 1) -> AsyncIterator[Result]:
+    run = _Run(lab, scenario)
+    for number in range(1, rounds + 1):
+        for case in scenario.cases:
+            result = await run.case(case)
+            result.round = number * (rounds > 1)
+            yield result

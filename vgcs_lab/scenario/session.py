@@ -1,0 +1,179 @@
+"""One `vgcs-lab run`: its scenarios in turn, what it prints, and the files that it leaves."""
+
+import json
+import platform
+import tempfile
+from collections import defaultdict, deque
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+
+from rich.console import Console
+from rich.text import Text
+
+from msc.codec.sccp import format_point_code
+from msc.codec.words import printable
+from msc.config import Config
+from msc.events import Kind
+from vgcs_lab.capture import files as capture_files
+from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.trace import Trace
+from vgcs_lab.lab import preflight
+from vgcs_lab.lab.lab import Lab
+from vgcs_lab.lab.phone_drivers import PhoneDriver
+from vgcs_lab.ladder import text
+from vgcs_lab.report.results import Identity, Result, Verdict, spread, tally
+from vgcs_lab.scenario.parser import Scenario
+from vgcs_lab.scenario.runner import play, result_of
+
+_COLOURS = {Verdict.PASSED: "green", Verdict.FAILED: "red", Verdict.INCONCLUSIVE: "red"}
+ONLY_STUBS = "No BSS is external: this run tested our own stub, and says nothing about a real BSC."
+
+
+def tool_identity() -> Identity:
+    return {
+        "Date": datetime.now().astimezone().isoformat(" ", "seconds"),
+        "Tool": f"vgcs-msc {version('vgcs-msc')}, Python {platform.python_version()}",
+    }
+
+
+def show(console: Console, result: Result, with_ladder: bool) -> None:
+    if result.rungs and (with_ladder or result.verdict.is_red):
+        console.print(Text("\n").join(text.lines(result.rungs, result.parties)), end="\n\n")
+    verdict = (f"{result.verdict:<11} ", f"bold {_COLOURS.get(result.verdict, 'yellow')}")
+    title = f"{result.scenario}: {result.title}{result.id and f' [{result.id}]'}"
+    console.print(Text.assemble(verdict, printable(title)))
+    for line in result.detail.split("\n") if result.detail else ():
+        console.print(f"{'':12}{printable(line)}")
+
+
+@dataclass
+class Session:
+    scenarios: list[Scenario]
+    console: Console
+    pcap: Path | None
+    with_ladder: bool
+    attach_timeout: float
+    rounds: int
+    hand: PhoneDriver | None
+    is_checking: bool
+    subject: str | None
+    results: list[Result] = field(default_factory=list)
+    identities: dict[str, Identity] = field(default_factory=dict)
+    has_real_bss: bool = False
+    _notices: set[str] = field(default_factory=set)
+    _configs: dict[str, Config] = field(default_factory=dict)
+
+    async def play(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            parts = [Path(folder, f"{number}.pcap") for number in range(len(self.scenarios))]
+            try:
+                for scenario, part in zip(self.scenarios, parts, strict=True):
+                    await self._play(scenario, self.pcap and part)
+            finally:
+                if self.pcap:
+                    capture_files.merge([(part, set()) for part in parts], self.pcap)
+                    self._number_frames(self.pcap)
+
+    async def _play(self, scenario: Scenario, pcap: Path | None) -> None:
+        lab = Lab(
+            scenario.config,
+            scenario.settings,
+            processes=True,
+            pcap=pcap,
+            attach_timeout=self.attach_timeout,
+        )
+        self._configs[scenario.name] = lab.config
+        real = [bss for bss in lab.config.bss if bss.external]
+        lab.hand, self.has_real_bss = self.hand, self.has_real_bss or bool(real)
+        lab.checks_cells = bool(real) and self.is_checking and scenario.needs_cells
+        self.identities[scenario.name] = identity = self._identity(scenario, lab.config)
+        for bss in real:
+            self.console.print(printable(f"Waiting for {preflight.whereabouts(lab.config, bss)}."))
+        if not real and any(case.is_optional or case.has("require") for case in scenario.cases):
+            self._notice("no BSS is external, so these are the features of our own stub")
+        async with lab:
+            for event in lab.journal.events:
+                if event["event"] == Kind.NOTICE:
+                    self._notice(event["reason"])
+            for name in lab.config.mscs:
+                for bss_now in await lab.members[name].run("bss", {}):
+                    if bss_now["link"] and bss_now["name"] not in lab.stubs:
+                        identity[f"BSS {bss_now['name']}"] += f", on {bss_now['link']}"
+            async for result in play(lab, scenario, self.rounds):
+                self.results.append(result)
+                show(self.console, result, self.with_ladder)
+
+    def _notice(self, reason: str) -> None:
+        if reason not in self._notices:
+            self._notices.add(reason)
+            self.console.print(printable(f"Notice: {reason}."), style="yellow")
+
+    def _identity(self, scenario: Scenario, config: Config) -> Identity:
+        identity = {"Subject": self.subject} if self.subject else {}
+        for bss in config.bss:
+            mobiles = "the lab's radio" if bss.rsl else self.hand.name if self.hand else "nobody"
+            what = f"external, with its mobiles worked by {mobiles}"
+            identity[f"BSS {bss.name}"] = (
+                f"{what if bss.external else 'a stub of this tool, not real equipment'};"
+                f" point code {format_point_code(bss.point_code)}, {bss.coding} coding,"
+                f" cells {' '.join(map(str, bss.cells[:20]))}{' ...' * (len(bss.cells) > 20)}"
+            )
+        changed = {
+            f"{table}.{key}": value
+            for table in ("msc", "timers", "voice")
+            for key, value in getattr(config, table).model_dump(exclude_defaults=True).items()
+            if key != "point_code"
+        } | scenario.settings
+        settings = (f"{k} = {json.dumps(v, default=str)}" for k, v in changed.items())
+        return (
+            identity
+            | {"MSC": f"this tool, point code {format_point_code(config.msc.point_code)}"}
+            | tool_identity()
+            | {
+                "Scenario": scenario.path.name,
+                "Configuration": scenario.config.name,
+                "Settings": "; ".join(s for s in settings if not s.lower().startswith("control"))
+                or "the defaults",
+                "Capture": self.pcap.name if self.pcap else "none, so there are no frame numbers",
+            }
+        )
+
+    def _number_frames(self, pcap: Path) -> None:
+        """Pair each message of a case with the next like packet from the case's start on."""
+        for name, config in self._configs.items():
+            trace, packets = Trace(config), defaultdict[object, deque[Rung]](deque)
+            trace.read(pcap)
+            for rung in trace.rungs:
+                packets[rung.source, rung.target, rung.octets].append(rung)
+            for result in (result for result in self.results if result.scenario == name):
+                for position, rung in enumerate(result.rungs):
+                    alike = packets[rung.source, rung.target, rung.octets]
+                    while alike and alike[0].time < result.began:
+                        alike.popleft()
+                    if alike and alike[0].time <= result.began + result.seconds:
+                        result.rungs[position] = replace(rung, frame=alike.popleft().frame)
+
+    def give_up(self, why: str) -> None:
+        """Every case that has not been played is inconclusive."""
+        planned = [
+            replace(result_of(scenario, case, Verdict.INCONCLUSIVE, why), round=number)
+            for scenario in self.scenarios
+            for number in (range(1, self.rounds + 1) if self.rounds > 1 else [0])
+            for case in scenario.cases
+        ]
+        self.results += planned[len(self.results) :]
+
+    def sum_up(self) -> None:
+        case = ""
+        for title, step, count, *seconds in spread(self.results):
+            if title != case:
+                case = title
+                self.console.print(printable(f"{title}: least, median and most, in ms"))
+            figures = " ".join(f"{s * 1000:8.1f}" for s in seconds)
+            self.console.print(printable(f"{figures}  {step} ({count} rounds)"))
+        is_undriven = any("cannot drive" in result.detail for result in self.results)
+        if is_undriven and not self.hand:
+            self._notice("to run the skipped cases, give --by-hand or --mobile-command")
+        self.console.print(tally(self.results))
