@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from enum import Enum, IntEnum
+from enum import Enum, Flag, IntEnum, auto
 from functools import cache
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
@@ -97,12 +97,29 @@ class Flaw(NamedTuple):
     """False for one that is only unknown or repeated, which a later release may do."""
 
 
+class Sender(Flag):
+    """The side of the A interface that may send a message.
+
+    A mobile's DTAP messages count as sent by the BSS. Test with `Sender.BSS in message.SENDER`.
+    """
+
+    MSC = auto()
+    BSS = auto()
+    BOTH = MSC | BSS
+
+
+MSC, BSS, BOTH = Sender.MSC, Sender.BSS, Sender.BOTH
+
+
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Message:
     """A message is declared once, as fields in sending order, and that serves both directions."""
 
     NAME: ClassVar[str]
     """The standard's name: `ClearCommand` is CLEAR COMMAND."""
+    SENDER: ClassVar[Sender]
+    OUTSIDE_CALL: ClassVar[bool] = False
+    """True if the message never travels on a connection that belongs to a group call."""
     encoded: ClassVar[tuple[object, bytes]] = None, b""
     """An instance's octets in the coding that it was last sent in."""
     flaws: ClassVar[tuple[Flaw, ...]] = ()

@@ -9,7 +9,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 from msc.codec import bssmap_octets, gcc, layer3, mm, rr, uncoded
-from msc.codec.base import DecodeError, Message, Reader, prefixed
+from msc.codec.base import BOTH, BSS, MSC, DecodeError, Message, Reader, prefixed
 from msc.codec.bssmap import PUBLISHED, Bssmap, Coding
 from msc.codec.bssmap_ie import Cause
 from msc.codec.identity import CALL_PRIORITIES
@@ -26,16 +26,13 @@ MESSAGES: dict[str, type[Message]] = {
     for kind in family.__subclasses__()
 }
 """Every message of the A interface that we code, by the standard's name."""
-NAMES = [*MESSAGES, *uncoded.NAMES]
-BOTH_WAYS = {name for name in MESSAGES if re.search("^RESET|BLOCK|CIRCUIT|CONFUSION|^MM ", name)}
-FROM_MSC = {
-    *("ASSIGNMENT REQUEST", "VGCS/VBS SETUP", "VGCS/VBS ASSIGNMENT REQUEST", "COMMON ID"),
-    *("VGCS/VBS AREA CELL INFO", "UPLINK REQUEST ACKNOWLEDGE", "IDENTITY REQUEST", "CONNECT"),
-    *("TERMINATION", "GET STATUS", "SET PARAMETER", "HANDOVER REQUEST", "HANDOVER SUCCEEDED"),
-    *(name for name in MESSAGES if name.endswith((" COMMAND", " REJECT", " ACCEPT"))),
-}
-FROM_BSS = MESSAGES.keys() - FROM_MSC - BOTH_WAYS
-"""Or from its mobiles."""
+SENDERS = {name: kind.SENDER for name, kind in MESSAGES.items()} | uncoded.SENDERS
+"""The sender of every message of the A interface, including those that we only name."""
+NAMES = list(SENDERS)
+FROM_MSC, FROM_BSS, BOTH_WAYS = (
+    {name for name, kind in MESSAGES.items() if kind.SENDER is sender}
+    for sender in (MSC, BSS, BOTH)
+)
 
 
 def standard_name(text: str) -> str:

@@ -7,7 +7,7 @@ from dataclasses import MISSING, fields
 from typing import Any, ClassVar, NamedTuple
 
 from msc.codec import uncoded
-from msc.codec.base import Message, Priority, Value
+from msc.codec.base import BOTH, BSS, MSC, Message, Priority, Sender, Value
 from msc.codec.bssmap_ie import ELEMENTS, Features, Segment
 from msc.codec.endpoint import Endpoint
 from msc.codec.identity import CallReference, Cell, Identity
@@ -30,8 +30,16 @@ class Bssmap(Message):
     LAYOUT: ClassVar[list[tuple[str, int, Value, bool]]]
     UNREAD: ClassVar[bytes]
 
-    def __init_subclass__(cls, code: int | None = None, unread: str = "") -> None:
+    def __init_subclass__(
+        cls,
+        *,
+        sender: Sender,
+        code: int | None = None,
+        outside_call: bool = False,
+        unread: str = "",
+    ) -> None:
         super().__init_subclass__()
+        cls.SENDER, cls.OUTSIDE_CALL = sender, outside_call
         cls.UNREAD = bytes.fromhex(unread)
         cls.LAYOUT = [(f.name, *ELEMENTS[f.name], f.default is MISSING) for f in fields(cls)]
         if code is not None:
@@ -39,7 +47,9 @@ class Bssmap(Message):
             TYPES[code] = cls
 
 
-class AssignmentRequest(Bssmap, code=0x01, unread="19 14 12 39 3f 50 0a 83 89 8a 8b 8c 90 f1"):
+class AssignmentRequest(
+    Bssmap, code=0x01, sender=MSC, unread="19 14 12 39 3f 50 0a 83 89 8a 8b 8c 90 f1"
+):
     channel_type: bytes
     transaction: int | None = None
     resource_priority: int | None = None
@@ -52,7 +62,7 @@ class AssignmentRequest(Bssmap, code=0x01, unread="19 14 12 39 3f 50 0a 83 89 8a
     call_id: int | None = None
 
 
-class AssignmentComplete(Bssmap, code=0x02, unread="2d 40 3b 7d 8d f1"):
+class AssignmentComplete(Bssmap, code=0x02, sender=BSS, unread="2d 40 3b 7d 8d f1"):
     rr_cause: int | None = None
     circuit: int | None = None
     cell: Cell | None = None
@@ -63,30 +73,30 @@ class AssignmentComplete(Bssmap, code=0x02, unread="2d 40 3b 7d 8d f1"):
     codec: bytes | None = None
 
 
-class AssignmentFailure(Bssmap, code=0x03, unread="2d 2e 7d"):
+class AssignmentFailure(Bssmap, code=0x03, sender=BSS, unread="2d 2e 7d"):
     cause: int
     rr_cause: int | None = None
     priority: Priority | None = None
 
 
-class VgcsSetup(Bssmap, code=0x04):
+class VgcsSetup(Bssmap, code=0x04, sender=MSC):
     NAME = "VGCS/VBS SETUP"
     reference: CallReference
     resource_priority: int | None = None
     features: Features | None = None
 
 
-class VgcsSetupAck(Bssmap, code=0x05):
+class VgcsSetupAck(Bssmap, code=0x05, sender=BSS):
     NAME = "VGCS/VBS SETUP ACK"
     features: Features | None = None
 
 
-class VgcsSetupRefuse(Bssmap, code=0x06):
+class VgcsSetupRefuse(Bssmap, code=0x06, sender=BSS):
     NAME = "VGCS/VBS SETUP REFUSE"
     cause: int
 
 
-class VgcsAssignmentRequest(Bssmap, code=0x07, unread="19 0a 65 66"):
+class VgcsAssignmentRequest(Bssmap, code=0x07, sender=MSC, unread="19 0a 65 66"):
     NAME = "VGCS/VBS ASSIGNMENT REQUEST"
     channel_type: bytes
     requirement: int
@@ -100,7 +110,7 @@ class VgcsAssignmentRequest(Bssmap, code=0x07, unread="19 0a 65 66"):
     codecs: bytes | None = None
 
 
-class VgcsAssignmentResult(Bssmap, code=0x1C, unread="2d"):
+class VgcsAssignmentResult(Bssmap, code=0x1C, sender=BSS, unread="2d"):
     NAME = "VGCS/VBS ASSIGNMENT RESULT"
     channel_type: bytes
     cell: Cell
@@ -111,16 +121,16 @@ class VgcsAssignmentResult(Bssmap, code=0x1C, unread="2d"):
     call_id: int | None = None
 
 
-class VgcsAssignmentFailure(Bssmap, code=0x1D, unread="2d 2e 7d"):
+class VgcsAssignmentFailure(Bssmap, code=0x1D, sender=BSS, unread="2d 2e 7d"):
     NAME = "VGCS/VBS ASSIGNMENT FAILURE"
     cause: int
 
 
-class VgcsQueuingIndication(Bssmap, code=0x1E):
+class VgcsQueuingIndication(Bssmap, code=0x1E, sender=BSS):
     NAME = "VGCS/VBS QUEUING INDICATION"
 
 
-class VgcsAssignmentStatus(Bssmap, code=0x3B):
+class VgcsAssignmentStatus(Bssmap, code=0x3B, sender=BSS):
     NAME = "VGCS/VBS ASSIGNMENT STATUS"
     established: tuple[Cell, ...] | None = None
     to_be_established: tuple[Cell, ...] | None = None
@@ -129,37 +139,37 @@ class VgcsAssignmentStatus(Bssmap, code=0x3B):
     cell_status: int | None = None
 
 
-class VgcsAreaCellInfo(Bssmap, code=0x3C):
+class VgcsAreaCellInfo(Bssmap, code=0x3C, sender=MSC):
     NAME = "VGCS/VBS AREA CELL INFO"
     segment: Segment
     requirement: int | None = None
 
 
-class UplinkRequest(Bssmap, code=0x1F):
+class UplinkRequest(Bssmap, code=0x1F, sender=BSS):
     priority: Priority | None = None
     cell: Cell | None = None
     layer3: bytes | None = None
     identity: Identity | None = None
 
 
-class UplinkRequestAcknowledge(Bssmap, code=0x27):
+class UplinkRequestAcknowledge(Bssmap, code=0x27, sender=MSC):
     priority: Priority | None = None
     emergency_set: bool = False
     talker_identity: bytes | None = None
 
 
-class UplinkRequestConfirmation(Bssmap, code=0x49):
+class UplinkRequestConfirmation(Bssmap, code=0x49, sender=BSS):
     cell: Cell
     talker_identity: bytes | None = None
     layer3: bytes
 
 
-class UplinkReleaseIndication(Bssmap, code=0x4A):
+class UplinkReleaseIndication(Bssmap, code=0x4A, sender=BSS):
     cause: int
     priority: Priority | None = None
 
 
-class UplinkRejectCommand(Bssmap, code=0x4B):
+class UplinkRejectCommand(Bssmap, code=0x4B, sender=MSC):
     cause: int
     priority: Priority | None = None
     """The current talker's. Only its position tells it from the rejected one."""
@@ -167,65 +177,65 @@ class UplinkRejectCommand(Bssmap, code=0x4B):
     talker_identity: bytes | None = None
 
 
-class UplinkReleaseCommand(Bssmap, code=0x4C):
+class UplinkReleaseCommand(Bssmap, code=0x4C, sender=MSC):
     cause: int
 
 
-class UplinkSeizedCommand(Bssmap, code=0x4D):
+class UplinkSeizedCommand(Bssmap, code=0x4D, sender=MSC):
     cause: int
     priority: Priority | None = None
     emergency_set: bool = False
     talker_identity: bytes | None = None
 
 
-class EmergencyResetIndication(Bssmap):
+class EmergencyResetIndication(Bssmap, sender=BSS):
     cell: Cell | None = None
     layer3: bytes | None = None
     identity: Identity | None = None
 
 
-class EmergencyResetCommand(Bssmap):
+class EmergencyResetCommand(Bssmap, sender=MSC):
     pass
 
 
-class ClearCommand(Bssmap, code=0x20, unread="07 8f"):
+class ClearCommand(Bssmap, code=0x20, sender=MSC, unread="07 8f"):
     cause: int
 
 
-class ClearComplete(Bssmap, code=0x21):
+class ClearComplete(Bssmap, code=0x21, sender=BSS):
     pass
 
 
-class ClearRequest(Bssmap, code=0x22):
+class ClearRequest(Bssmap, code=0x22, sender=BSS):
     cause: int
 
 
-class Confusion(Bssmap, code=0x26):
+class Confusion(Bssmap, code=0x26, sender=BOTH):
     cause: int
     diagnostics: bytes
 
 
-class CommonId(Bssmap, code=0x2F, unread="64 94 95"):
+class CommonId(Bssmap, code=0x2F, sender=MSC, outside_call=True, unread="64 94 95"):
     imsi: Identity
 
 
-class Reset(Bssmap, code=0x30, unread="81 f0"):
+class Reset(Bssmap, code=0x30, sender=BOTH, outside_call=True, unread="81 f0"):
     cause: int
 
 
-class ResetAcknowledge(Bssmap, code=0x31, unread="81 f0"):
+class ResetAcknowledge(Bssmap, code=0x31, sender=BOTH, outside_call=True, unread="81 f0"):
     pass
 
 
-class ClassmarkUpdate(Bssmap, code=0x54, unread="12 13 6a"):
+class ClassmarkUpdate(Bssmap, code=0x54, sender=BOTH, unread="12 13 6a"):
     pass
 
 
-class QueuingIndication(Bssmap, code=0x56):
+class QueuingIndication(Bssmap, code=0x56, sender=BSS):
     pass
 
 
-class CompleteLayer3Information(Bssmap, code=0x57, unread="21 3b 3c 49 85 87 94 98 99"):
+class CompleteLayer3Information(Bssmap, code=0x57, sender=BSS, unread="21 3b 3c 49 85 87 94 98 99"):
     NAME = "COMPLETE LAYER 3 INFORMATION"
     cell: Cell
     layer3: bytes
@@ -233,12 +243,12 @@ class CompleteLayer3Information(Bssmap, code=0x57, unread="21 3b 3c 49 85 87 94 
     imsi: Identity | None = None
 
 
-class HandoverPerformed(Bssmap, code=0x17, unread="21 2c 40 3b 6a 7d 7e 8d"):
+class HandoverPerformed(Bssmap, code=0x17, sender=BSS, unread="21 2c 40 3b 6a 7d 7e 8d"):
     cause: int
     cell: Cell
 
 
-class HandoverRequired(Bssmap, code=0x11, unread="2e 31 40 32 51 52 53 6a 7e 84"):
+class HandoverRequired(Bssmap, code=0x11, sender=BSS, unread="2e 31 40 32 51 52 53 6a 7e 84"):
     cause: int
     response_request: bool = False
     preferred_cells: tuple[Cell, ...]
@@ -246,7 +256,7 @@ class HandoverRequired(Bssmap, code=0x11, unread="2e 31 40 32 51 52 53 6a 7e 84"
 
 
 class HandoverRequest(
-    Bssmap, code=0x10, unread="1d 19 14 13 31 40 39 2c 3d 3f 50 51 52 64 83 89 8a 8b"
+    Bssmap, code=0x10, sender=MSC, unread="1d 19 14 13 31 40 39 2c 3d 3f 50 51 52 64 83 89 8a 8b"
 ):
     channel_type: bytes
     ciphering: bytes
@@ -267,7 +277,9 @@ class HandoverRequest(
     call_id: int | None = None
 
 
-class HandoverRequestAcknowledge(Bssmap, code=0x12, unread="2c 2d 40 01 3b 63 6a 7d 8d"):
+class HandoverRequestAcknowledge(
+    Bssmap, code=0x12, sender=BSS, unread="2c 2d 40 01 3b 63 6a 7d 8d"
+):
     layer3: bytes
     chosen_channel: int | None = None
     new_to_old: bytes | None = None
@@ -275,102 +287,102 @@ class HandoverRequestAcknowledge(Bssmap, code=0x12, unread="2c 2d 40 01 3b 63 6a
     codec: bytes | None = None
 
 
-class HandoverCommand(Bssmap, code=0x13, unread="6a"):
+class HandoverCommand(Bssmap, code=0x13, sender=MSC, unread="6a"):
     layer3: bytes
     cell: Cell | None = None
     new_to_old: bytes | None = None
 
 
-class HandoverDetect(Bssmap, code=0x1B, unread="6a"):
+class HandoverDetect(Bssmap, code=0x1B, sender=BSS, unread="6a"):
     pass
 
 
-class HandoverComplete(Bssmap, code=0x14, unread="15 6a 7e 7d 2c 21 8d"):
+class HandoverComplete(Bssmap, code=0x14, sender=BSS, unread="15 6a 7e 7d 2c 21 8d"):
     pass
 
 
-class HandoverSucceeded(Bssmap, code=0x15, unread="6a"):
+class HandoverSucceeded(Bssmap, code=0x15, sender=MSC, unread="6a"):
     pass
 
 
-class HandoverFailure(Bssmap, code=0x16, unread="15 2d 2e 53 61 63 6a 7d"):
+class HandoverFailure(Bssmap, code=0x16, sender=BSS, unread="15 2d 2e 53 61 63 6a 7d"):
     cause: int
 
 
-class HandoverRequiredReject(Bssmap, code=0x1A, unread="61 6a"):
+class HandoverRequiredReject(Bssmap, code=0x1A, sender=MSC, unread="61 6a"):
     cause: int
 
 
-class InternalHandoverRequired(Bssmap, code=0x70, unread="7c"):
+class InternalHandoverRequired(Bssmap, code=0x70, sender=BSS, unread="7c"):
     cause: int
     cell: Cell
     codecs: bytes
 
 
-class InternalHandoverRequiredReject(Bssmap, code=0x71, unread="7d"):
+class InternalHandoverRequiredReject(Bssmap, code=0x71, sender=MSC, unread="7d"):
     cause: int
 
 
-class Block(Bssmap, code=0x40):
+class Block(Bssmap, code=0x40, sender=BOTH, outside_call=True):
     circuit: int
     cause: int
     release_requested: bool = False
 
 
-class BlockingAcknowledge(Bssmap, code=0x41):
+class BlockingAcknowledge(Bssmap, code=0x41, sender=BOTH, outside_call=True):
     circuit: int
 
 
-class Unblock(Bssmap, code=0x42):
+class Unblock(Bssmap, code=0x42, sender=BOTH, outside_call=True):
     circuit: int
 
 
-class UnblockingAcknowledge(Bssmap, code=0x43):
+class UnblockingAcknowledge(Bssmap, code=0x43, sender=BOTH, outside_call=True):
     circuit: int
 
 
-class CircuitGroupBlock(Bssmap, code=0x44):
+class CircuitGroupBlock(Bssmap, code=0x44, sender=BOTH, outside_call=True):
     cause: int
     circuit: int
     circuit_list: bytes
 
 
-class CircuitGroupBlockingAcknowledge(Bssmap, code=0x45):
+class CircuitGroupBlockingAcknowledge(Bssmap, code=0x45, sender=BOTH, outside_call=True):
     circuit: int
     circuit_list: bytes
 
 
-class CircuitGroupUnblock(Bssmap, code=0x46):
+class CircuitGroupUnblock(Bssmap, code=0x46, sender=BOTH, outside_call=True):
     circuit: int
     circuit_list: bytes
 
 
-class CircuitGroupUnblockingAcknowledge(Bssmap, code=0x47):
+class CircuitGroupUnblockingAcknowledge(Bssmap, code=0x47, sender=BOTH, outside_call=True):
     circuit: int
     circuit_list: bytes
 
 
-class UnequippedCircuit(Bssmap, code=0x48):
+class UnequippedCircuit(Bssmap, code=0x48, sender=BOTH, outside_call=True):
     circuit: int
     circuit_list: bytes | None = None
 
 
-class ResetCircuit(Bssmap, code=0x34):
+class ResetCircuit(Bssmap, code=0x34, sender=BOTH, outside_call=True):
     circuit: int
     cause: int
 
 
-class ResetCircuitAcknowledge(Bssmap, code=0x35):
+class ResetCircuitAcknowledge(Bssmap, code=0x35, sender=BOTH, outside_call=True):
     circuit: int
 
 
-class ResetIpResource(Bssmap, code=0x3D):
+class ResetIpResource(Bssmap, code=0x3D, sender=BOTH, outside_call=True):
     NAME = "RESET IP RESOURCE"
     cause: int
     call_ids: tuple[int, ...]
 
 
-class ResetIpResourceAcknowledge(Bssmap, code=0x3E):
+class ResetIpResourceAcknowledge(Bssmap, code=0x3E, sender=BOTH, outside_call=True):
     NAME = "RESET IP RESOURCE ACKNOWLEDGE"
     call_ids: tuple[int, ...]
 
@@ -381,7 +393,8 @@ class Uncoded(Message):
     code: int
 
     def __post_init__(self) -> None:
-        vars(self)["NAME"] = uncoded.BSSMAP[self.code]
+        name = uncoded.BSSMAP[self.code]
+        vars(self).update(NAME=name, SENDER=uncoded.SENDERS[name])
 
     def describe(self) -> dict[str, Any]:
         return {}

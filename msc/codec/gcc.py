@@ -3,7 +3,7 @@
 from enum import IntEnum, IntFlag
 from typing import Annotated
 
-from msc.codec.base import OCTETS, Priority, Value, number, talker_priority
+from msc.codec.base import BSS, MSC, OCTETS, Priority, Value, number, talker_priority
 from msc.codec.identity import IDENTITY, TMSI, CallReference, Identity, Tmsi
 from msc.codec.layer3 import BCC, CLASSMARK, GCC, NIBBLE, NO_KEY, Element, Layer3
 
@@ -93,7 +93,7 @@ class GroupControl(Layer3):
         return self.ti << 4 | (BCC if self.broadcast else GCC)
 
 
-class ImmediateSetup(GroupControl, code=0x31):
+class ImmediateSetup(GroupControl, code=0x31, sender=BSS):
     priority: Annotated[Priority, Element("half", _PRIORITY)] = Priority.NORMAL
     key_sequence: Annotated[int, NIBBLE] = NO_KEY
     classmark: Annotated[bytes, Element("LV")] = CLASSMARK
@@ -101,7 +101,7 @@ class ImmediateSetup(GroupControl, code=0x31):
     group: _Reference
 
 
-class ImmediateSetup2(GroupControl, code=0x3B):
+class ImmediateSetup2(GroupControl, code=0x3B, sender=BSS):
     priority: Annotated[Priority, Element("half", _PRIORITY)] = Priority.NORMAL
     key_sequence: Annotated[int, NIBBLE] = NO_KEY
     classmark: Annotated[bytes, Element("LV")] = CLASSMARK
@@ -110,13 +110,13 @@ class ImmediateSetup2(GroupControl, code=0x3B):
     compressed_otdi: Annotated[int, Element("V", number(5))] = 0
 
 
-class Setup(GroupControl, code=0x32):
+class Setup(GroupControl, code=0x32, sender=BSS):
     group: _Reference
     otdi: Annotated[bytes | None, Element("TLV", OCTETS, 0x7E)] = None
     priority: Annotated[Priority | None, Element("TV1", _PRIORITY, 0xC0)] = None
 
 
-class Connect(GroupControl, code=0x33):
+class Connect(GroupControl, code=0x33, sender=MSC):
     reference: _Reference
     originator: Annotated[
         bool, Element("half", Value(lambda v: bool(v[0] & 1), lambda flag: bytes([flag])))
@@ -125,12 +125,12 @@ class Connect(GroupControl, code=0x33):
     sms_indications: Annotated[int | None, Element("TV1", number(1), 0xD0)] = None
 
 
-class Termination(GroupControl, code=0x34):
+class Termination(GroupControl, code=0x34, sender=MSC):
     cause: _Cause
     diagnostics: _Diagnostics = None
 
 
-class TerminationRequest(GroupControl, code=0x35):
+class TerminationRequest(GroupControl, code=0x35, sender=BSS):
     reference: _Reference
     priority: Annotated[Priority | None, Element("TV1", _PRIORITY, 0xC0)] = None
     identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
@@ -138,23 +138,23 @@ class TerminationRequest(GroupControl, code=0x35):
     """These two are our coding for the draft's termination without the uplink (rule T5)."""
 
 
-class TerminationReject(GroupControl, code=0x36):
+class TerminationReject(GroupControl, code=0x36, sender=MSC):
     cause: _Cause
     diagnostics: _Diagnostics = None
 
 
-class Status(GroupControl, code=0x38):
+class Status(GroupControl, code=0x38, sender=BSS):
     cause: _Cause
     diagnostics: _Diagnostics = None
     state: Annotated[State | None, Element("TV1", _STATE, 0xA0)] = None
     attributes: Annotated[Attributes | None, Element("TV1", _ATTRIBUTES, 0xB0)] = None
 
 
-class GetStatus(GroupControl, code=0x39):
+class GetStatus(GroupControl, code=0x39, sender=MSC):
     identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
 
 
-class SetParameter(GroupControl, code=0x3A):
+class SetParameter(GroupControl, code=0x3A, sender=MSC):
     attributes: Annotated[Attributes, Element("half", _ATTRIBUTES)]
 
 

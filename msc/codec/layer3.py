@@ -3,7 +3,17 @@
 from typing import Any, ClassVar, Literal, NamedTuple, get_type_hints
 
 from msc.codec import uncoded
-from msc.codec.base import OCTETS, DecodeError, Flaw, Message, Reader, Value, number, prefixed
+from msc.codec.base import (
+    OCTETS,
+    DecodeError,
+    Flaw,
+    Message,
+    Reader,
+    Sender,
+    Value,
+    number,
+    prefixed,
+)
 
 GCC, BCC, MM, RR = 0, 1, 5, 6
 UNKNOWN_MESSAGE, INVALID_MANDATORY_INFORMATION = 97, 96
@@ -31,12 +41,17 @@ class Layer3(Message):
     TYPE: ClassVar[int]
     ELEMENTS: ClassVar[dict[str, Element]]
 
-    def __init_subclass__(cls, code: int | None = None) -> None:
+    def __init_subclass__(
+        cls, code: int | None = None, sender: Sender | None = None, outside_call: bool = False
+    ) -> None:
+        """A message gives `code` and `sender`. The base class of a protocol gives neither."""
         super().__init_subclass__()
         hints = get_type_hints(cls, include_extras=True).items()
         cls.ELEMENTS = {n: h.__metadata__[0] for n, h in hints if hasattr(h, "__metadata__")}
         if code is not None:
-            cls.TYPE = code
+            if sender is None:
+                raise TypeError(f"{cls.__name__} must declare its sender")
+            cls.TYPE, cls.SENDER, cls.OUTSIDE_CALL = code, sender, outside_call
             _TYPES[cls.PROTOCOL, code] = cls
 
     def first_octet(self) -> int:
@@ -53,7 +68,7 @@ class Uncoded(Layer3):
     name: str
 
     def __post_init__(self) -> None:
-        vars(self)["NAME"] = self.name
+        vars(self).update(NAME=self.name, SENDER=uncoded.SENDERS[self.name])
 
     def describe(self) -> dict[str, Any]:
         return {}

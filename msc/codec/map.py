@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any, ClassVar
 
 from msc.codec import ber, bssap, tcap
-from msc.codec.base import DecodeError, Message, Priority, talker_priority
+from msc.codec.base import MSC, DecodeError, Message, Priority, talker_priority
 from msc.codec.bssmap_ie import FULL_RATE_SPEECH
 from msc.codec.identity import decode_tbcd, encode_tbcd
 from msc.codec.tcap import Component
@@ -16,6 +16,7 @@ _TYPES: dict[tuple[str, int | None], type["Operation"]] = {}
 
 
 class Operation(Message):
+    SENDER = MSC
     CODE: ClassVar[int]
     IS_RESULT: ClassVar[bool]
 

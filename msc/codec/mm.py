@@ -3,7 +3,7 @@
 from enum import IntEnum
 from typing import Annotated
 
-from msc.codec.base import Value
+from msc.codec.base import BOTH, BSS, MSC, Value
 from msc.codec.identity import CALL_PRIORITIES, IDENTITY, LOCATION_AREA, Cell, Identity
 from msc.codec.layer3 import CLASSMARK, MM, NIBBLE, NO_KEY, OCTET, Element, Layer3
 
@@ -30,21 +30,21 @@ class Mobility(Layer3):
     PROTOCOL = MM
 
 
-class ImsiDetachIndication(Mobility, code=0x01):
+class ImsiDetachIndication(Mobility, code=0x01, sender=BSS):
     classmark: Annotated[int, OCTET] = CLASSMARK[0]
     identity: _Identity
 
 
-class LocationUpdatingAccept(Mobility, code=0x02):
+class LocationUpdatingAccept(Mobility, code=0x02, sender=MSC, outside_call=True):
     area: _Area
     identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
 
 
-class LocationUpdatingReject(Mobility, code=0x04):
+class LocationUpdatingReject(Mobility, code=0x04, sender=MSC, outside_call=True):
     cause: Annotated[int, OCTET]
 
 
-class LocationUpdatingRequest(Mobility, code=0x08):
+class LocationUpdatingRequest(Mobility, code=0x08, sender=BSS, outside_call=True):
     update_type: Annotated[int, NIBBLE] = IMSI_ATTACH
     key_sequence: Annotated[int, NIBBLE] = NO_KEY
     area: _Area
@@ -52,31 +52,31 @@ class LocationUpdatingRequest(Mobility, code=0x08):
     identity: _Identity
 
 
-class IdentityRequest(Mobility, code=0x18):
+class IdentityRequest(Mobility, code=0x18, sender=MSC, outside_call=True):
     identity_type: Annotated[int, OCTET] = IMSI_TYPE
 
 
-class IdentityResponse(Mobility, code=0x19):
+class IdentityResponse(Mobility, code=0x19, sender=BSS, outside_call=True):
     identity: _Identity
 
 
-class TmsiReallocationComplete(Mobility, code=0x1B):
+class TmsiReallocationComplete(Mobility, code=0x1B, sender=BSS, outside_call=True):
     pass
 
 
-class CmServiceAccept(Mobility, code=0x21):
+class CmServiceAccept(Mobility, code=0x21, sender=MSC, outside_call=True):
     pass
 
 
-class CmServiceReject(Mobility, code=0x22):
+class CmServiceReject(Mobility, code=0x22, sender=MSC):
     cause: Annotated[int, OCTET]
 
 
-class CmServiceAbort(Mobility, code=0x23):
+class CmServiceAbort(Mobility, code=0x23, sender=BSS):
     pass
 
 
-class CmServiceRequest(Mobility, code=0x24):
+class CmServiceRequest(Mobility, code=0x24, sender=BSS, outside_call=True):
     service: Annotated[int, NIBBLE]
     key_sequence: Annotated[int, NIBBLE] = NO_KEY
     classmark: Annotated[bytes, Element("LV")] = CLASSMARK
@@ -84,11 +84,11 @@ class CmServiceRequest(Mobility, code=0x24):
     call_priority: Annotated[str | None, Element("TV1", _LEVEL, 0x80)] = None
 
 
-class CmReestablishmentRequest(Mobility, code=0x28):
+class CmReestablishmentRequest(Mobility, code=0x28, sender=BSS):
     key_sequence: Annotated[int, OCTET] = NO_KEY
     classmark: Annotated[bytes, Element("LV")] = CLASSMARK
     identity: _Identity
 
 
-class MmStatus(Mobility, code=0x31):
+class MmStatus(Mobility, code=0x31, sender=BOTH):
     cause: Annotated[int, OCTET]

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from msc.codec.base import Priority, number
+from msc.codec.base import BOTH, BSS, Priority, number
 from msc.codec.identity import IDENTITY, REDUCED_REFERENCE, CallReference, Identity
 from msc.codec.layer3 import CLASSMARK, OCTET, RR, Element, Layer3
 
@@ -14,17 +14,17 @@ class RadioResource(Layer3):
     PROTOCOL = RR
 
 
-class UplinkRelease(RadioResource, code=0x0E):
+class UplinkRelease(RadioResource, code=0x0E, sender=BOTH):
     cause: Annotated[int, OCTET] = 0
 
 
-class TalkerIndication(RadioResource, code=0x11):
+class TalkerIndication(RadioResource, code=0x11, sender=BSS):
     classmark: Annotated[bytes, Element("LV")] = CLASSMARK
     identity: Annotated[Identity, Element("LV", IDENTITY)]
     key_sequence: Annotated[int | None, Element("TV1", number(1), 0xB0)] = None
 
 
-class PriorityUplinkRequest(RadioResource, code=0x66):
+class PriorityUplinkRequest(RadioResource, code=0x66, sender=BSS):
     establishment: Annotated[int, OCTET]
     token: Annotated[int, Element("V", number(4))] = 0
     reference: Annotated[CallReference, Element("V", REDUCED_REFERENCE)]
