@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from msc.config import ConfigError, load
+from msc.config import ConfigError, load, parse
 from msc.config.model import Config
 from msc.config.text import MAX_FILE
 from tests.helpers.support import EXAMPLE, ROOT
@@ -124,6 +124,43 @@ def test_a_fault_is_named_with_its_file_and_key(tmp_path, old, new, message):
     assert old in TEXT
     with pytest.raises(ConfigError, match=f"lab.toml: .*{re.escape(message)}"):
         loaded(tmp_path, TEXT.replace(old, new, 1))
+
+
+HOST_KEYS = {
+    "voice.host": lambda host: {"voice": {"host": host}},
+    "control.hosts[1]": lambda host: {"control": {"listen": 8080, "hosts": [host]}},
+    "control.listen": lambda host: {"control": {"listen": with_port(host)}},
+    "relay[1].rtp_host": lambda host: with_relay(rtp_host=host),
+    "relay[1].control": lambda host: with_relay(control=with_port(host)),
+    "bss[1].rsl": lambda host: with_bss(external=True, rsl=with_port(host)),
+    "bss[1].stub.rtp_host": lambda host: with_bss(stub={"rtp_host": host}),
+    "bss[1].stub.connect": lambda host: with_bss(stub={"connect": with_port(host)}),
+    "bss[1].stub.control": lambda host: with_bss(stub={"control": with_port(host)}),
+}
+SMALLEST = {"msc": {"point_code": 1}, "link": [{"listen": 2905}]}
+
+
+def with_port(host):
+    return f"[{host}]:8080" if ":" in host else f"{host}:8080"
+
+
+def with_relay(**keys):
+    links = [{"listen": 2905}, {"connect": 2905, "msc": "east"}]
+    return {"relay": [{"name": "east", "point_code": 2, **keys}], "link": links}
+
+
+def with_bss(**keys):
+    return {"bss": [{"name": "north", "point_code": 3, "cells": ["1-1"], **keys}]}
+
+
+@pytest.mark.parametrize("key", HOST_KEYS)
+def test_a_malformed_host_is_refused_in_every_key(key):
+    too_long = "x" * 64, ".".join(["x" * 63] * 4)
+    for host in ("127.0.0..2", ".lab", "127.0.0.256", ":::1", "a b", "a\0b", "", *too_long):
+        with pytest.raises(ConfigError, match=rf"{re.escape(key)}: .* is not (a host|an address)"):
+            parse(SMALLEST | HOST_KEYS[key](host))
+    for host in ("127.0.0.2", "127.1", "::1", "localhost", "bsc_1.lab-2.example.", "x" * 63):
+        assert parse(SMALLEST | HOST_KEYS[key](host))
 
 
 def test_every_fault_is_named_at_once(tmp_path):

@@ -29,6 +29,11 @@ async def test_a_stubs_operation_at_an_msc_says_what_is_wrong(lab):
             await client.run(StubOperations.catalogue()["talk"], {"mobile": "driver"})
 
 
+def test_a_url_with_a_malformed_host_is_refused_before_any_request():
+    with pytest.raises(OperationError, match=r"is not a URL: '127\.0\.0\.\.2' is not a host"):
+        Client("127.0.0..2:8080")
+
+
 async def test_a_call_from_start_to_end(lab, http):
     assert (await http.get("/healthz")).json() == {"status": "ok"}
     assert [bss["up"] for bss in (await http.get("/bss")).json()] == [True] * 3

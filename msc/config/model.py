@@ -22,6 +22,7 @@ from msc.config.values import (
     Dtmf,
     Duration,
     GroupId,
+    Host,
     Imsi,
     Name,
     Plmn,
@@ -71,7 +72,7 @@ class Relay(Table):
     name: Name
     point_code: PointCode
     control: Address | None = None
-    rtp_host: Name | None = None
+    rtp_host: Host | None = None
 
 
 class Timeouts(Table):
@@ -95,13 +96,13 @@ class Timeouts(Table):
 
 class Voice(Table):
     enabled: bool = True
-    host: Name = "127.0.0.1"
+    host: Host = "127.0.0.1"
 
 
 class Control(Table):
     listen: Address
     token: Annotated[str, Field(min_length=1, pattern="^[!-~]+$")] | None = None
-    hosts: tuple[Name, ...] = ()
+    hosts: tuple[Host, ...] = ()
 
 
 class Stub(Table):
@@ -118,7 +119,7 @@ class Stub(Table):
     keep_talker: bool = False
     connect: Address | None = None
     control: Address | None = None
-    rtp_host: Name = "127.0.0.1"
+    rtp_host: Host = "127.0.0.1"
 
 
 class Bss(Table):

@@ -1,6 +1,8 @@
 """The kinds of value in a configuration, read in each of the ways that people write them."""
 
 import re
+from contextlib import suppress
+from ipaddress import ip_address
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema
@@ -32,13 +34,33 @@ def read_cell(value: object) -> Cell:
     return Cell(lac, ci)
 
 
+def read_host(value: object) -> str:
+    """Accept an IP address or a well-formed host name. The name is not looked up."""
+    if not isinstance(value, str):
+        raise ValueError(f'{value!r:.40} is not a host: put it in quotes, such as "127.0.0.1"')
+    host = value.strip()
+    with suppress(ValueError):
+        ip_address(host)
+        return host
+    if re.fullmatch(r"\d+(\.\d+){3}", host) and any(float(n) > 255 for n in host.split(".")):
+        raise ValueError(f"{host[:40]!r} is not a host: the parts of an IP address go up to 255")
+    with suppress(UnicodeError):
+        name = host.encode("idna").removesuffix(b".")  # The socket module encodes it so too.
+        if len(name) <= 253 and re.fullmatch(rb"[\w-]+(\.[\w-]+)*", name):
+            return host
+    raise ValueError(
+        f"{host[:40]!r} is not a host: write an IP address, or a name of at most 253 characters"
+        " with 1 to 63 letters, digits or hyphens between its dots"
+    )
+
+
 def _endpoint(value: object) -> Endpoint:
     form = 'an address: write "host:port", such as "127.0.0.1:2905"'
     name = r"[\w-]{1,63}(?:\.[\w-]{1,63})*\.?"
     match = _match(rf"(?:\[([0-9a-fA-F:.]+)\]:|({name}):)?(\d{{1,5}})", value, form)
     if int(match[3]) > 65535:
         raise ValueError(f"{value!r} is not an address: ports go up to 65535")
-    return Endpoint(match[1] or match[2] or "127.0.0.1", int(match[3]))
+    return Endpoint(read_host(match[1] or match[2] or "127.0.0.1"), int(match[3]))
 
 
 def _imsi(value: object) -> str:
@@ -88,6 +110,7 @@ ANY_CASE = BeforeValidator(lambda v: v.strip().lower() if isinstance(v, str) els
 
 PointCode = Annotated[int, PlainValidator(_point_code)]
 CellName = Annotated[Cell, *_read_by(read_cell), PlainSerializer(str)]
+Host = Annotated[str, *_read_by(read_host)]
 Address = Annotated[Endpoint, PlainValidator(_endpoint)]
 Circuits = Annotated[tuple[int, ...], *_read_by(_circuits)]
 Imsi = Annotated[str, PlainValidator(_imsi)]

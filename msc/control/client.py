@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import urlsplit
 
 from msc.codec.base import plain
+from msc.config.values import read_host
 from msc.control.operation import INVALID, UNREACHABLE, Json, Operation, OperationError
 
 if TYPE_CHECKING:
@@ -32,7 +33,8 @@ class Client:
 
         self._url = url if "://" in url else f"http://{url}"
         try:
-            _ = urlsplit(self._url).port
+            parts = urlsplit(self._url)
+            _ = read_host(parts.hostname or ""), parts.port
         except ValueError as error:
             raise OperationError(f"{url!r} is not a URL: {error}", INVALID) from None
         self.event_count = 0
