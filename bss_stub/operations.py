@@ -1,4 +1,4 @@
-"""What can be asked of a stub and of its mobiles."""
+"""The operations of a stub BSS and of its mobiles."""
 
 from collections.abc import Callable
 from typing import Annotated, Literal
@@ -7,7 +7,7 @@ from pydantic import Field, ValidationError
 
 from bss_stub.bss.bss import StubBss
 from bss_stub.mobile.mobile import Mobile, MobileError, SetupKind
-from bss_stub.mobile.population import MobileSnapshot, Population
+from bss_stub.mobile.table import MobileSnapshot, MobileTable
 from msc.codec import bssap
 from msc.codec.base import Priority
 from msc.codec.identity import CallReference, Cell
@@ -29,7 +29,7 @@ Information = Annotated[str, Field(pattern="^[ -~]{1,32}$", coerce_numbers_to_st
 
 
 def destination(lab: Config, name: str) -> Cell:
-    """A cell by any of its names, or the first cell of a BSS."""
+    """Return the cell that has this name, or the first cell of the BSS that has it."""
     try:
         return lab.cell_named(name)
     except ValueError as error:
@@ -39,12 +39,12 @@ def destination(lab: Config, name: str) -> Cell:
 
 
 class MobileOperations(Operations):
-    """Each returns at once, with the mobile's state. The outcome follows as a `mobile` event."""
+    """Each operation returns the mobile's state at once. A `mobile` event reports the outcome."""
 
-    def __init__(self, population: Population) -> None:
-        self._population = population
-        self._lab = population.lab
-        self._mobiles = population.mobiles
+    def __init__(self, mobile_table: MobileTable) -> None:
+        self._mobile_table = mobile_table
+        self._lab = mobile_table.lab
+        self._mobiles = mobile_table.mobiles
 
     def _do(self, name: str, action: Callable[[Mobile], None]) -> Json:
         mobile = find(self._mobiles, name, "mobile")
@@ -79,9 +79,9 @@ class MobileOperations(Operations):
         call_priority: CallPriority | None = None,
         information: Information | None = None,
     ) -> Json:
-        """Start a call: a broadcast call if the register has the group as one."""
+        """Start a call. It is a broadcast call if the group's service is VBS."""
         if information and setup == "immediate":
-            raise OperationError("information: IMMEDIATE SETUP carries none")
+            raise OperationError("information: IMMEDIATE SETUP cannot carry this argument")
         services = {str(row.id): row.service for row in self._lab.group}
         is_broadcast = services.get(str(group), services.get(str(group)[1:])) == "vbs"
         called = CallReference(group, call_priority or 0, is_broadcast)
@@ -89,12 +89,12 @@ class MobileOperations(Operations):
 
     @operation("POST", "/mobiles/join")
     def join(self, mobile: Name, reference: GroupId) -> Json:
-        """Listen to a call of the cell, whether the mobile is a member of its group or not."""
+        """Listen to a call in the mobile's cell, even if the mobile is not in the call's group."""
         return self._do(mobile, lambda m: m.join(reference))
 
     @operation("POST", "/mobiles/leave")
     def leave(self, mobile: Name) -> Json:
-        """Leave the call, or give up a set-up. It returns to that call only on `join`."""
+        """Leave the call, or give up a set-up. The mobile returns to that call only on `join`."""
         return self._do(mobile, Mobile.leave)
 
     @operation("POST", "/mobiles/move")
@@ -102,21 +102,23 @@ class MobileOperations(Operations):
         """Go to a cell of any BSS, or to the first cell of a BSS. A talker is handed over."""
         place = destination(self._lab, cell)
         try:
-            self._population.check_way(place)
+            self._mobile_table.check_reachable(place)
         except MobileError as error:
             raise OperationError(str(error)) from None
         return self._do(mobile, lambda m: m.move(place))
 
     @operation("POST", "/mobiles/arrive")
     def arrive(self, mobile: Name, cell: CellName, luggage: str | None = None) -> Json:
-        """Switch a mobile on in a cell here. With luggage, another stub is passing it on."""
+        """Switch a mobile on in a cell here. Another stub gives the mobile's state as luggage."""
         subscriber = find({str(s): s for s in self._lab.subscriber}, mobile, "subscriber")
-        find({str(known): known for known in self._population.cells}, str(cell), "cell")
+        find({str(known): known for known in self._mobile_table.cells}, str(cell), "cell")
         try:
-            packed = MobileSnapshot.model_validate_json(luggage) if luggage else None
-            return self._population.arrive(subscriber, cell, packed).describe()
+            snapshot = MobileSnapshot.model_validate_json(luggage) if luggage else None
+            return self._mobile_table.arrive(subscriber, cell, snapshot).describe()
         except ValidationError:
-            raise OperationError("luggage: only another stub can pack it", INVALID) from None
+            raise OperationError(
+                "luggage: the value is not a mobile's state from another stub", INVALID
+            ) from None
         except MobileError as error:
             raise OperationError(str(error)) from None
 
@@ -137,7 +139,7 @@ class MobileOperations(Operations):
 
     @operation("POST", "/mobiles/release")
     def release(self, mobile: Name) -> Json:
-        """Let go of the uplink."""
+        """Release the uplink."""
         return self._do(mobile, Mobile.release)
 
     @operation("POST", "/mobiles/reset")
@@ -149,9 +151,10 @@ class MobileOperations(Operations):
     def terminate(
         self, mobile: Name, priority: TalkerPriority | None = None, early: bool = False
     ) -> Json:
-        """Ask to end the call, after getting the uplink; with priority, claiming that one.
+        """Ask to end the call. A listener asks for the uplink first.
 
-        With early, a caller asks before CONNECT too.
+        With priority, the request names that talker priority. With early, a caller asks before
+        CONNECT.
         """
         return self._do(mobile, lambda m: m.terminate(priority, early))
 
@@ -174,7 +177,7 @@ class StubOperations(MobileOperations, FaultOperations):
             return self._bss
         if call not in self._bss.calls:
             raise OperationError(f"call {call} is not running here", NOT_FOUND)
-        return self._bss.calls[call].channel
+        return self._bss.calls[call].connection
 
     @operation("GET", "/status")
     def status(self) -> Json:
@@ -192,7 +195,7 @@ class StubOperations(MobileOperations, FaultOperations):
     def cell(
         self, cell: CellName, condition: Annotated[Literal["working", "failed", "silent"], ANY_CASE]
     ) -> Json:
-        """Put a cell out of order, or back. A silent one answers no assignment."""
+        """Put a cell out of order, or repair it. A silent cell does not answer an assignment."""
         find({str(known): known for known in self._bss.cells}, str(cell), "cell")
         self._bss.set_condition(cell, None if condition == "working" else condition)
         return {"cell": str(cell), "condition": condition}

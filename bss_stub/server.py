@@ -1,9 +1,9 @@
-"""A stub BSS with sockets."""
+"""A stub BSS as a running node, with sockets and a clock."""
 
 from pathlib import Path
 
 from bss_stub.bss.bss import StubBss
-from bss_stub.mobile.population import Population
+from bss_stub.mobile.table import MobileTable
 from bss_stub.operations import StubOperations
 from bss_stub.traffic import Traffic
 from bss_stub.transfer import Arrive, MobileTransfer
@@ -34,21 +34,21 @@ class MobilesNode(Node):
     def __init__(self, config: Config, name: str, pcap: Path | None = None) -> None:
         super().__init__(config, name, pcap)
         self.neighbours: dict[str, Arrive] = {}
-        """The other such nodes that are in this process."""
+        """The `arrive` operation of each node with mobiles in this process, by BSS name."""
         self._row = next(bss for bss in config.bss if bss.name == name)
-        self._couriers: MobileTransfer | None = None
+        self._transfer: MobileTransfer | None = None
 
     @property
     def control_address(self) -> Endpoint | None:
         return self._row.stub.control
 
-    def _connect(self, population: Population) -> None:
-        self._couriers = MobileTransfer(self.config, self.token, self.neighbours)
-        population.transfers = self._couriers.by_bss
+    def _enable_transfers(self, mobile_table: MobileTable) -> None:
+        self._transfer = MobileTransfer(self.config, self.token, self.neighbours, self.events)
+        mobile_table.transfers = self._transfer.by_bss
 
     async def stop(self, abruptly: bool = False) -> None:
-        if self._couriers:
-            self._couriers.close()
+        if self._transfer:
+            self._transfer.close()
         await super().stop(abruptly)
 
 
@@ -62,7 +62,7 @@ class StubNode(MobilesNode):
     def _open(self, clock: Clock, links: Links) -> list[str]:
         host = rtp_host(self._row.stub.rtp_host) if self.config.voice.enabled else None
         self.bss = StubBss(self.config, self._row, clock.timers, self.events, host)
-        self._connect(self.bss.population)
+        self._enable_transfers(self.bss.population)
         self.operations = StubOperations(self.bss)
         if self._has_traffic:
             Traffic(self.bss)

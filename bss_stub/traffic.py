@@ -1,4 +1,4 @@
-"""Light, believable traffic: mobiles start calls, take turns, and now and then pre-empt."""
+"""Light random traffic: mobiles start calls, take turns to talk, and sometimes pre-empt."""
 
 from contextlib import suppress
 from functools import partial
@@ -13,7 +13,7 @@ from msc.timers import Timer
 
 
 class Traffic:
-    """Every few seconds, each mobile's user thinks about what to do next."""
+    """Chooses a random action for each mobile every few seconds."""
 
     def __init__(self, bss: StubBss) -> None:
         self._random: Random = bss.stack.random

@@ -24,7 +24,7 @@ WAYS = {
     State.U0P: ([Input.SET_UP], ORIG),
     State.U1: (CALLING, ORIG | COMM),
     State.U2SL: (CONNECTED, ORIG | COMM | UP | DOWN),
-    State.U2WR: ([*CONNECTED, Input.LET_GO], ORIG | COMM | DOWN),
+    State.U2WR: ([*CONNECTED, Input.RELEASE_UPLINK], ORIG | COMM | DOWN),
     State.U2R: (LISTENING, ORIG | DOWN),
     State.U2WS: ([*LISTENING, Input.TALK], ORIG | UP | DOWN),
     State.U2SR: ([*CONNECTED, Input.RR_TRANSMIT], ORIG | COMM | UP | DOWN),

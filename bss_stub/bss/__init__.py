@@ -1,1 +1,1 @@
-"""The BSS: its A interface and its cells. It sees a mobile as a `Station`."""
+"""The stub BSS: its A interface and its cells. `bss.py` has an overview."""

@@ -1,17 +1,29 @@
-"""The stub BSS: its A interface, its cells and their mobiles."""
+"""The stub BSS: its A interface, its cells and their mobiles.
+
+Each SCCP connection has one owner, and the first message on the connection decides which:
+
+    VGCS/VBS SETUP                  GroupCall, with an UplinkControl
+    VGCS/VBS ASSIGNMENT REQUEST     ResourceConnection
+    HANDOVER REQUEST                IncomingHandover
+    COMPLETE LAYER 3 INFORMATION    DedicatedConnection (the BSS opens this one)
+
+An owner's `on_message` says which message counts in which state. It returns False for any other
+message, which is then logged and changes nothing. Every message to the MSC is encoded by `Dialect`.
+Mobiles reach the BSS through `StubCell`.
+"""
 
 from contextlib import suppress
 
-from bss_stub.bss.arbiter import TalkerLink
-from bss_stub.bss.arrival import Arrival
-from bss_stub.bss.dedicated import Dedicated
+from bss_stub.bss.context import BssContext, Condition, decode
+from bss_stub.bss.dedicated import DedicatedConnection
 from bss_stub.bss.dialect import Dialect
 from bss_stub.bss.group_call import GroupCall
-from bss_stub.bss.resource import Resource
-from bss_stub.bss.site import Condition, Site, decode
-from bss_stub.mobile.air import Air, Station
+from bss_stub.bss.incoming_handover import IncomingHandover
+from bss_stub.bss.resource import ResourceConnection
+from bss_stub.bss.uplink import TalkerLink
 from bss_stub.mobile.mobile import MobileError
-from bss_stub.mobile.population import Population
+from bss_stub.mobile.radio import CellRadio, MobileRr
+from bss_stub.mobile.table import MobileTable
 from msc.codec import bssmap, gcc, rr
 from msc.codec.base import Message, Priority
 from msc.codec.bssmap_ie import Cause
@@ -23,13 +35,13 @@ from msc.sigtran.bssap import BssapConnection, BssapPort, ConnectionOwner
 from msc.timers import Timers
 
 
-class StubCell(Air):
+class StubCell(CellRadio):
     def __init__(self, bss: "StubBss", cell: Cell) -> None:
         by_rach = not bss.lab.msc.priority_access_on_group_channel
         super().__init__(cell, bss.config.name, by_rach, has_voice=bss.rtp_host is not None)
         self._bss = bss
 
-    def establish(self, mobile: Station, first: Layer3) -> None:
+    def establish(self, mobile: MobileRr, first: Layer3) -> None:
         bss = self._bss
         if isinstance(first, rr.PriorityUplinkRequest):  # The BSS ends this connection itself.
             if call := bss.calls.get(first.reference.number):
@@ -37,24 +49,24 @@ class StubCell(Air):
             return
         if isinstance(first, gcc.TerminationRequest):
             call = bss.calls.get(first.reference.number)
-            if call and not call.admits(first, first.token):
+            if call and not call.allows_rach_request(first, first.token):
                 return
-        link = Dedicated(bss, bss.calls, mobile)
+        link = DedicatedConnection(bss, bss.calls, mobile)
         mobile.link_up(link)
         link.open(first)
 
-    def access(self, mobile: Station, call: int, priority: Priority | None, first: Layer3) -> None:
+    def access(self, mobile: MobileRr, call: int, priority: Priority | None, first: Layer3) -> None:
         if priority is None:
-            self._bss.calls[call].errand(mobile, first)
+            self._bss.calls[call].message_access(mobile, first)
         else:
             self._bss.calls[call].arbiter.access(mobile, priority, first)
 
-    def take_in(self, mobile: Station, command: bytes) -> bool:
-        arrival = self._bss.arrivals.get(command)
-        return arrival is not None and arrival.take_in(mobile)
+    def handover_access(self, mobile: MobileRr, command: bytes) -> bool:
+        handover = self._bss.incoming_handovers.get(command)
+        return handover is not None and handover.handover_access(mobile)
 
 
-class StubBss(Site):
+class StubBss(BssContext):
     def __init__(
         self,
         lab: Config,
@@ -67,20 +79,20 @@ class StubBss(Site):
         self.encode = Dialect(config.stub, lab.msc.plmn).encode
         self.calls: dict[int, GroupCall] = {}
         self.cells = {cell: StubCell(self, cell) for cell in config.cells}
-        self.arrivals: dict[bytes, Arrival] = {}
-        self.repairs: dict[Resource, set[Cell]] = {}
-        self.population = Population(lab, self.cells, timers, events)
+        self.incoming_handovers: dict[bytes, IncomingHandover] = {}
+        self.repairs: dict[ResourceConnection, set[Cell]] = {}
+        self.population = MobileTable(lab, self.cells, timers, events)
         self.mobiles = self.population.mobiles
 
     def came_up(self) -> None:
-        """The MSC may have restarted and forgotten every TMSI, so the mobiles attach anew."""
+        """Attach every mobile again, because the MSC may have restarted and lost every TMSI."""
         for mobile in self.mobiles.values():
             with suppress(MobileError):
                 mobile.attach()
 
     def on_unhandled(self, port: BssapPort, message: Message) -> bool:
         if isinstance(message, bssmap.Uncoded) or message.NAME.endswith(("ACKNOWLEDGE", "REJECT")):
-            port.discard(f"{message.NAME} is passed over", kind=Kind.NOTED)
+            port.discard(f"the stub does not act on {message.NAME}", kind=Kind.NOTED)
             return True
         return False
 
@@ -90,43 +102,48 @@ class StubBss(Site):
             for failed, cells in list(self.repairs.items()):
                 if cell in cells:
                     cells.remove(cell)
-                    failed.served(cell)
+                    failed.retry_cell(cell)
             return
         self.conditions[cell] = condition
         for call in list(self.calls.values()):
             if resource := call.resources.get(cell):
                 resource.fail(cell)
 
-    def accept(self, channel: BssapConnection) -> ConnectionOwner:
-        channel.decode = decode
-        return _NewConnection(self, channel)
+    def accept(self, connection: BssapConnection) -> ConnectionOwner:
+        connection.decode = decode
+        return _NewConnection(self, connection)
 
     def offer_connection(self, link: TalkerLink) -> None:
-        Dedicated(self, self.calls, link.mobile).offer(link)
+        """Open a dedicated connection for a talker on the group channel (rule M3)."""
+        DedicatedConnection(self, self.calls, link.mobile).offer(link)
 
 
 class _NewConnection:
-    """Owns a connection from the MSC until its first message says what it is for."""
+    """The owner of a connection from the MSC, until the first message shows its purpose."""
 
-    def __init__(self, bss: StubBss, channel: BssapConnection) -> None:
+    def __init__(self, bss: StubBss, connection: BssapConnection) -> None:
         self._bss = bss
-        self._channel = channel
+        self._connection = connection
 
     def on_message(self, message: Message) -> bool:
-        calls, channel = self._bss.calls, self._channel
+        calls, connection = self._bss.calls, self._connection
         match message:
             case bssmap.VgcsSetup() if message.reference.number in calls:
-                channel.send(bssmap.VgcsSetupRefuse(cause=Cause.INCORRECT_VALUE))
+                connection.send(bssmap.VgcsSetupRefuse(cause=Cause.INCORRECT_VALUE))
             case bssmap.VgcsSetup():
-                GroupCall(self._bss, calls, channel, message, self._bss.offer_connection)
+                GroupCall(self._bss, calls, connection, message, self._bss.offer_connection)
             case bssmap.VgcsAssignmentRequest() if message.reference.number in calls:
-                Resource(calls[message.reference.number], channel, message, self._bss.repairs)
+                ResourceConnection(
+                    calls[message.reference.number], connection, message, self._bss.repairs
+                )
             case bssmap.HandoverRequest():
-                Arrival(self._bss, calls, self._bss.arrivals, channel, message)
+                IncomingHandover(
+                    self._bss, calls, self._bss.incoming_handovers, connection, message
+                )
             case bssmap.VgcsAssignmentRequest():
-                channel.send(bssmap.VgcsAssignmentFailure(cause=Cause.CALL_NON_EXISTENT))
+                connection.send(bssmap.VgcsAssignmentFailure(cause=Cause.CALL_NON_EXISTENT))
             case bssmap.ClearCommand():
-                channel.cleared()
+                connection.cleared()
             case _:
                 return False
         return True

@@ -1,11 +1,20 @@
-"""A mobile's dedicated channel in the stub, and its connection to the MSC."""
+"""A mobile's dedicated channel, and the SCCP connection that belongs to it.
 
-from bss_stub.bss.arbiter import TalkerLink
-from bss_stub.bss.departure import Departure
+The connection starts in one of three ways: the mobile asks for a channel (`open`), the BSS moves a
+talker off the group channel (`offer`), or a talker is handed over (`adopt`). ASSIGNMENT REQUEST
+then puts the mobile on a traffic channel, or on the group channel if it has a group call reference.
+The connection and the assignment each have a state, because a mobile can release its channel during
+an assignment, which must still be answered.
+"""
+
+from enum import Enum, auto
+
+from bss_stub.bss.context import FULL_RATE_CHANNEL, BssContext, decode
 from bss_stub.bss.group_call import GroupCall
-from bss_stub.bss.site import FULL_RATE_CHANNEL, Site, decode
+from bss_stub.bss.outgoing_handover import OutgoingHandover
+from bss_stub.bss.uplink import TalkerLink, TalkerState
 from bss_stub.bss.voice import Stream
-from bss_stub.mobile.air import Station
+from bss_stub.mobile.radio import MobileRr
 from msc.codec import bssmap, layer3, rr
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import GSM_FR, Cause
@@ -15,70 +24,85 @@ from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
 T_CLEAR = 5
-"""A connection whose mobile has gone is offered for clearing this often."""
+"""Once the mobile has gone, CLEAR REQUEST is repeated at this interval."""
 T_OFFER = 12
-"""A connection that was opened for a talker is given up if no assignment comes."""
+"""A connection that was opened for a talker waits this long for its assignment."""
 _MAX_HELD = 16
 
 
-class Dedicated:
+class ConnectionState(Enum):
+    OPEN = auto()
+    RELEASING = auto()
+    """The BSS has sent UPLINK RELEASE or CLEAR REQUEST, and awaits CLEAR COMMAND."""
+    CLOSED = auto()
+
+
+class AssignmentState(Enum):
+    NONE = auto()
+    RUNNING = auto()
+    """The mobile is between two channels. A further request replaces the running one."""
+    ANSWERED = auto()
+    """Only this state allows a handover, which could otherwise cross an assignment."""
+
+
+class DedicatedConnection:
     is_dedicated = True
 
-    def __init__(self, bss: Site, calls: dict[int, GroupCall], mobile: Station) -> None:
+    def __init__(self, bss: BssContext, calls: dict[int, GroupCall], mobile: MobileRr) -> None:
         self._bss = bss
         self._calls = calls
         self._mobile = mobile
-        self._channel: BssapConnection | None = None
+        self._connection: BssapConnection | None = None
         self._stream: Stream | None = None
-        self._group: TalkerLink | None = None
-        """M3: where the talker is, until it is assigned to this channel."""
-        self._has_let_go = False
-        self._is_settled = False
-        """Its assignment has been answered, so a handover would cross none."""
-        self._departure = Departure(bss, mobile, self, self.send)
-        self._assignment = bss.timer()
-        self._orphaned = bss.timer()
+        self._group_link: TalkerLink | None = None
+        """The talker's link on the group channel, if the connection began with `offer`."""
+        self.state = ConnectionState.OPEN
+        self.assignment = AssignmentState.NONE
+        self._handover = OutgoingHandover(bss, mobile, self, self.send)
+        self._assignment_timer = bss.timer()
+        self._clear_timer = bss.timer()
         self._held: list[Layer3] = []
-        """For a mobile that is between two channels."""
+        """The DTAP messages that wait for the end of the running assignment."""
 
     def open(self, first: Layer3) -> None:
         cell = self._mobile.air.cell._replace(plmn=self._bss.lab.msc.plmn)
         complete = bssmap.CompleteLayer3Information(cell=cell, layer3=layer3.encode(first))
-        self._channel = self._bss.connect(complete, self)
-        if self._channel is None:
-            self.on_closed("its BSS has no link to the MSC")
+        self._connection = self._bss.connect(complete, self)
+        if self._connection is None:
+            self.on_closed("the BSS has no link to the MSC")
         else:
-            self._channel.decode = decode
+            self._connection.decode = decode
 
     def offer(self, link: TalkerLink) -> None:
-        """M3: for a talker on the group channel."""
-        self._group, link.is_leaving = link, True
-        self._orphaned.start(T_OFFER, self.fail)
+        """Open the connection for a talker that is on the group channel (rule M3)."""
+        self._group_link, link.state = link, TalkerState.LEAVING
+        self._clear_timer.start(T_OFFER, self.fail)
         self.open(rr.TalkerIndication(identity=self._mobile.identity))
 
-    def adopt(self, channel: BssapConnection, stream: Stream) -> None:
-        """M2: for a talker that has been handed over."""
-        self._channel, self._stream, self._is_settled = channel, stream, True
-        channel.owner = self
+    def adopt(self, connection: BssapConnection, stream: Stream) -> None:
+        """Take over the connection of a talker that has been handed over (rule M2)."""
+        self._connection, self._stream = connection, stream
+        self.assignment = AssignmentState.ANSWERED
+        connection.owner = self
         self._mobile.assign(self)
 
     def send(self, message: Message) -> None:
-        if self._channel:
-            self._channel.send(message)
+        if self._connection:
+            self._connection.send(message)
             if isinstance(message, rr.UplinkRelease | bssmap.ClearRequest):
-                self._has_let_go = True
-                self._departure.stop()
-                self._orphaned.start(T_CLEAR, self.fail)
+                self.state = ConnectionState.RELEASING
+                self._handover.stop()
+                self._clear_timer.start(T_CLEAR, self.fail)
 
     def hand_over(self, cell: Cell) -> bool:
-        if is_ready := self._is_settled and not self._assignment.is_running:
-            is_ours = cell in self._bss.cells and cell not in self._bss.conditions
-            (self._departure.perform if is_ours else self._departure.require)(cell)
+        if is_ready := self.assignment is AssignmentState.ANSWERED:
+            is_internal = cell in self._bss.cells and cell not in self._bss.conditions
+            (self._handover.perform if is_internal else self._handover.require)(cell)
         return is_ready
 
-    def take_back(self) -> bool:
-        if is_there := self._channel is not None and not self._has_let_go:
-            self._departure.revert()
+    def revert(self) -> bool:
+        if is_there := self.state is ConnectionState.OPEN:
+            self._handover.revert()
         return is_there
 
     def speak(self, frame: bytes) -> None:
@@ -89,71 +113,79 @@ class Dedicated:
         self.send(bssmap.ClearRequest(cause=Cause.RADIO_FAILURE))
 
     def on_message(self, message: Message) -> bool:
-        assert self._channel
+        assert self._connection
+        is_assigning = self.assignment is AssignmentState.RUNNING
         match message:
             case bssmap.ClearCommand():
-                self._channel.cleared()
-                self.on_closed(f"the network cleared its channel with cause {message.cause:#04x}")
+                self._connection.cleared()
+                self.on_closed(f"the MSC cleared the connection with cause {message.cause:#04x}")
             case bssmap.AssignmentRequest():
                 self._start_assignment(message)
-            case Layer3() if self._assignment.is_running and len(self._held) < _MAX_HELD:
+            case Layer3() if is_assigning and len(self._held) < _MAX_HELD:
                 self._held.append(message)
-            case Layer3() if self._mobile.link and self._mobile.link in (self, self._group):
+            case Layer3() if self._mobile.link and self._mobile.link in (self, self._group_link):
                 self._mobile.receive(message)
-            case Layer3() | bssmap.CommonId():
-                self._channel.discard(f"{message.NAME} needs no action", kind=Kind.IGNORED)
+            case Layer3():
+                reason = f"{message.NAME} is for a mobile that has left the channel"
+                self._connection.discard(reason, kind=Kind.IGNORED)
+            case bssmap.CommonId():
+                self._connection.discard(f"{message.NAME} needs no action", kind=Kind.IGNORED)
             case _:
-                return self._departure.on_message(message)
+                return self._handover.on_message(message)
         return True
 
     def _start_assignment(self, request: bssmap.AssignmentRequest) -> None:
-        if request.reference and (call := self._calls.get(request.reference.number)):
+        self.assignment = AssignmentState.RUNNING
+        call = self._calls.get(request.reference.number) if request.reference else None
+        if call and self.state is ConnectionState.OPEN:
             call.arbiter.expected = self._mobile
 
-        def arrive() -> None:
-            self._is_settled = True
+        def finish() -> None:
+            self.assignment = AssignmentState.ANSWERED
             self.send(self._assign(request))
             while self._held and self._mobile.link:
                 self._mobile.receive(self._held.pop(0))
 
-        self._bss.after(self._assignment, 1, arrive)
+        self._bss.after_radio_time(self._assignment_timer, 1, finish)
 
     def _assign(self, request: bssmap.AssignmentRequest) -> Message:
-        bss, mobile = self._bss, self._mobile
-        if (group := self._group) and mobile.link is group and group.arbiter.talker is group:
-            self._orphaned.stop()
-            group.arbiter.vacate()
+        """Move the mobile to the requested channel, and return the answer to the MSC."""
+        mobile, link, is_open = self._mobile, self._group_link, self.state is ConnectionState.OPEN
+        if is_open and link and mobile.link is link and link.arbiter.talker is link:
+            self._clear_timer.stop()
+            link.arbiter.detach_talker()
             mobile.assign(self)
-        if mobile.link is not self or self._has_let_go:
+        if mobile.link is not self or self.state is not ConnectionState.OPEN:
             return bssmap.AssignmentFailure(cause=Cause.RADIO_MESSAGE_FAILURE)
         if request.reference is None:
-            if self._stream:
-                self._stream.close()
-            self._stream = Stream(
-                request.rtp and bss.rtp_host, request.rtp, mobile.hear, bss.events
-            )
-            return bssmap.AssignmentComplete(
-                chosen_channel=FULL_RATE_CHANNEL,
-                rtp=request.rtp and self._stream.address,
-                codec=request.codecs and GSM_FR,
-            )
-        call = self._calls.get(request.reference.number)
-        if (
-            call is None
-            or mobile.air.cell not in call.resources
-            or not call.arbiter.may_seat(mobile)
-        ):
+            return self._assign_traffic_channel(request)
+        return self._assign_group_channel(self._calls.get(request.reference.number))
+
+    def _assign_traffic_channel(self, request: bssmap.AssignmentRequest) -> Message:
+        if self._stream:
+            self._stream.close()
+        host = request.rtp and self._bss.rtp_host
+        self._stream = Stream(host, request.rtp, self._mobile.hear, self._bss.events)
+        return bssmap.AssignmentComplete(
+            chosen_channel=FULL_RATE_CHANNEL,
+            rtp=request.rtp and self._stream.address,
+            codec=request.codecs and GSM_FR,
+        )
+
+    def _assign_group_channel(self, call: GroupCall | None) -> Message:
+        mobile = self._mobile
+        if not (call and mobile.air.cell in call.resources and call.arbiter.expects(mobile)):
             return bssmap.AssignmentFailure(cause=Cause.CALL_NON_EXISTENT)
-        call.arbiter.seat(mobile)
+        call.arbiter.accept_talker(mobile)
         return bssmap.AssignmentComplete(chosen_channel=FULL_RATE_CHANNEL)
 
     def on_closed(self, reason: str) -> None:
-        self._channel = None
-        self._assignment.stop()
-        self._orphaned.stop()
-        self._departure.stop()
-        if self._group:
-            self._group.is_leaving = False
+        self.state, self._connection = ConnectionState.CLOSED, None
+        self._assignment_timer.stop()
+        self._clear_timer.stop()
+        self._handover.stop()
+        if self._group_link:
+            self._group_link.state = TalkerState.ESTABLISHED
         if self._stream:
             self._stream.close()
         self._mobile.link_down(self, reason)

@@ -1,4 +1,4 @@
-"""Other lawful ways to word the same BSSMAP messages, as other makers' BSSs do."""
+"""Other valid encodings of the same BSSMAP messages, as other makers' BSSs use them."""
 
 from dataclasses import replace
 
@@ -10,9 +10,11 @@ from msc.codec.identity import CELL, CELLS, Cell
 from msc.config.model import Stub
 
 _UNKNOWN = (0xA7, b"\x6a\x02\x6b"), (0xEE, b"")
-"""In no release of TS 48.008. A reader that does not step over the first sees an emergency."""
+"""No release of TS 48.008 defines these elements. A decoder that does not skip the value of the
+first one reads it as an emergency talker priority.
+"""
 _CELL, _LISTS = 0x05, range(0x71, 0x75)
-_DISPENSABLE: dict[type[Message], tuple[str, ...]] = {
+_OPTIONAL: dict[type[Message], tuple[str, ...]] = {
     bssmap.UplinkReleaseIndication: ("priority",),
     bssmap.UplinkRequest: ("cell",),
     bssmap.EmergencyResetIndication: ("cell", "layer3"),
@@ -21,9 +23,9 @@ _DISPENSABLE: dict[type[Message], tuple[str, ...]] = {
 }
 
 
-def _terse(message: bssmap.Bssmap) -> bssmap.Bssmap:
-    """Without each element that the procedure can do without."""
-    absent = _DISPENSABLE.get(type(message), ())
+def _without_optional_elements(message: bssmap.Bssmap) -> bssmap.Bssmap:
+    """Return the message without the elements that its procedure does not need."""
+    absent = _OPTIONAL.get(type(message), ())
     if isinstance(message, bssmap.UplinkRequest) and not message.priority:
         absent += ("priority",)
     if isinstance(message, bssmap.VgcsSetupAck) and not message.features:
@@ -44,13 +46,13 @@ class Dialect:
         if not isinstance(message, bssmap.Bssmap) or (self._is_usual and not is_list):
             return bssap.encode(message, coding)
         if not self._settings.optional_elements:
-            message = _terse(message)
-        parts = [self._reform(part) for part in bssmap_octets.elements(message, coding)]
+            message = _without_optional_elements(message)
+        parts = [self._recode(part) for part in bssmap_octets.elements(message, coding)]
         if self._settings.unknown_elements:
             parts = [_UNKNOWN[0], *parts, _UNKNOWN[1]]
         return bssap.BSSMAP + prefixed(bssmap_octets.join(type(message), parts, coding))
 
-    def _reform(self, element: Element) -> Element:
+    def _recode(self, element: Element) -> Element:
         (iei, value), form = element, self._settings.cell_form
         if iei in _LISTS:
             return iei, self._list(CELLS.decode(value))
@@ -62,7 +64,7 @@ class Dialect:
         )
 
     def _list(self, cells: tuple[Cell, ...]) -> bytes:
-        """§3.2.2.27a: forms 1 and 2 give once what their cells have in common."""
+        """Encode a cell list (§3.2.2.27a). Forms 1 and 2 give the cells' common part once."""
         cgis = [CELL.encode(cell._replace(plmn=self._plmn))[1:] for cell in cells]
         form = ("cgi", "lac-ci", "ci").index(self._settings.cell_form or "cgi")
         if form == 2 and len({cell.lac for cell in cells}) > 1:

@@ -1,15 +1,21 @@
-"""A group call in the stub: its controlling connection."""
+"""A group call in the stub BSS, and the owner of its call controlling connection.
+
+The call passes uplink messages to its `UplinkControl`, handover messages to the talker's
+`OutgoingHandover`, and DTAP to the mobile that it is for. It also forwards a listener's emergency
+reset or TERMINATION REQUEST, neither of which makes the listener the talker.
+"""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Protocol
 
-from bss_stub.bss.arbiter import LINK_SHARE, Arbiter, TalkerLink
-from bss_stub.bss.capacity import User
-from bss_stub.bss.plain_arbiter import DraftArbiter, PlainArbiter
-from bss_stub.bss.priority_arbiter import PriorityArbiter
-from bss_stub.bss.site import Site
+from bss_stub.bss.channel_pool import ChannelUser
+from bss_stub.bss.context import BssContext
+from bss_stub.bss.plain_uplink import DraftUplinkControl, PlainUplinkControl
+from bss_stub.bss.priority_uplink import PriorityUplinkControl
+from bss_stub.bss.uplink import LINK_SHARE, TalkerLink, UplinkControl
 from bss_stub.bss.voice import Stream
-from bss_stub.mobile.air import Station
+from bss_stub.mobile.radio import MobileRr
 from msc.codec import bssmap, gcc, layer3, rr
 from msc.codec.base import Message, Priority
 from msc.codec.bssmap_ie import Cause, Features
@@ -17,13 +23,19 @@ from msc.codec.identity import Cell
 from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
-_PLAIN = {"osmo-bsc": PlainArbiter, "draft": DraftArbiter}
+_PLAIN = {"osmo-bsc": PlainUplinkControl, "draft": DraftUplinkControl}
 _ANSWER_SECONDS = 2
-"""A mobile that has asked for termination without the uplink is sent an answer within this."""
+"""A listener that has asked for termination can receive the answer for this long."""
 
 
-class Carrier(User, Protocol):
-    """What has a cell's group channel."""
+class MessageAccessState(Enum):
+    IDLE = auto()
+    GRANTED = auto()
+    """A listener is establishing its link to deliver one message."""
+
+
+class CellResource(ChannelUser, Protocol):
+    """What a call needs of the `ResourceConnection` that holds a cell's group channel."""
 
     stream: Stream
 
@@ -33,32 +45,33 @@ class Carrier(User, Protocol):
 class GroupCall:
     def __init__(
         self,
-        bss: Site,
+        bss: BssContext,
         calls: dict[int, "GroupCall"],
-        channel: BssapConnection,
+        connection: BssapConnection,
         setup: bssmap.VgcsSetup,
         offer_connection: Callable[[TalkerLink], None],
     ) -> None:
         self.bss = bss
-        self.channel = channel
+        self.connection = connection
         self.reference = setup.reference
-        self.resources: dict[Cell, Carrier] = {}
-        """By cell, for the cells that have a group channel."""
+        self.resources: dict[Cell, CellResource] = {}
+        """The resource of each cell that has a group channel."""
         self._calls = calls
         self._offer_connection = offer_connection
-        self._petitioner: Station | None = None
-        self._errand = bss.timer()
-        self._answer = bss.timer()
-        self.features = self._agree(setup)
+        self._terminating_listener: MobileRr | None = None
+        self._message_access = MessageAccessState.IDLE
+        self._message_access_timer = bss.timer()
+        self._termination_timer = bss.timer()
+        self.features = self._negotiate_features(setup)
         has_priority = Features.TALKER_PRIORITY in self.features
-        kind = PriorityArbiter if has_priority else _PLAIN[bss.config.stub.uplink_control]
-        self.arbiter: Arbiter = kind(self)
-        channel.owner, channel.call = self, self.reference.number
+        kind = PriorityUplinkControl if has_priority else _PLAIN[bss.config.stub.uplink_control]
+        self.arbiter: UplinkControl = kind(self)
+        connection.owner, connection.call = self, self.reference.number
         calls[self.reference.number] = self
         echoed = None if setup.features is None else self.features
-        channel.send(bssmap.VgcsSetupAck(features=echoed))
+        connection.send(bssmap.VgcsSetupAck(features=echoed))
 
-    def _agree(self, setup: bssmap.VgcsSetup) -> Features:
+    def _negotiate_features(self, setup: bssmap.VgcsSetup) -> Features:
         bss, settings = self.bss, self.bss.config.stub
         if bss.coding.draft:
             uplink = Features.TALKER_PRIORITY | Features.TALKER_CHANNEL
@@ -84,55 +97,60 @@ class GroupCall:
         if Features.TALKER_CHANNEL in self.features:
             self._offer_connection(link)
 
-    def _ignore(self, message: Message, why: str) -> None:
-        self.channel.discard(f"{message.NAME}: {why}", kind=Kind.UPLINK_DISCARDED)
+    def _discard(self, message: Message, reason: str) -> None:
+        self.connection.discard(f"{message.NAME}: {reason}", kind=Kind.UPLINK_DISCARDED)
 
-    def errand(self, mobile: Station, first: layer3.Layer3) -> None:
-        """Draft TS 43.068 figures 4c and 7e: the uplink is granted for this one message."""
+    def _discard_for_talker(self, message: Message) -> None:
+        self.connection.discard(f"{message.NAME} is for a talker that has gone", kind=Kind.IGNORED)
+
+    def message_access(self, mobile: MobileRr, first: layer3.Layer3) -> None:
+        """Grant the uplink for one message only (draft TS 43.068 figures 4c and 7e)."""
 
         def established() -> None:
+            self._message_access = MessageAccessState.IDLE
             if isinstance(first, gcc.TerminationRequest):
-                self._petitioner = mobile
-                self._answer.start(_ANSWER_SECONDS, self._forget_petitioner)
-                self.channel.send(first)
+                self._terminating_listener = mobile
+                self._termination_timer.start(_ANSWER_SECONDS, self._forget_terminating_listener)
+                self.connection.send(first)
             else:
                 self.reset_request(mobile, first)
 
-        if self.arbiter.is_granting or self._errand.is_running:
-            self._ignore(first, "its access came while another was being granted")
-        elif mobile.grant_errand():
-            self.bss.after(self._errand, LINK_SHARE, established)
+        if self.arbiter.is_granting or self._message_access is MessageAccessState.GRANTED:
+            self._discard(first, "the BSS is granting another uplink access")
+        elif mobile.grant_message_access():
+            self._message_access = MessageAccessState.GRANTED
+            self.bss.after_radio_time(self._message_access_timer, LINK_SHARE, established)
 
-    def _forget_petitioner(self) -> None:
-        self._petitioner = None
+    def _forget_terminating_listener(self) -> None:
+        self._terminating_listener = None
 
-    def admits(self, message: Message, token: int | None) -> bool:
-        """Whether a request by RACH may go on."""
-        if not isinstance(self.arbiter, PriorityArbiter):
-            self._ignore(message, "this BSS has no talker priority")
-        elif not self.arbiter.takes(token):
-            self._ignore(message, "its token is not the one that was broadcast")
+    def allows_rach_request(self, message: Message, token: int | None) -> bool:
+        """Return whether a request by RACH may be forwarded. If not, log the reason."""
+        if not isinstance(self.arbiter, PriorityUplinkControl):
+            self._discard(message, "this BSS has no talker priority")
+        elif not self.arbiter.accepts_token(token):
+            self._discard(message, "the token differs from the one that the BSS broadcast")
         else:
             return True
         return False
 
-    def priority_request(self, mobile: Station, request: rr.PriorityUplinkRequest) -> None:
+    def priority_request(self, mobile: MobileRr, request: rr.PriorityUplinkRequest) -> None:
         causes = {code: priority for priority, code in rr.ESTABLISHMENT_CAUSES.items()}
         priority: Priority | None = causes[request.establishment & 0xE0]
-        if not self.admits(request, request.token):
+        if not self.allows_rach_request(request, request.token):
             return
         if priority is None:
             self.reset_request(mobile, request)
         else:
             self.arbiter.access(mobile, priority, request)
 
-    def reset_request(self, mobile: Station, first: layer3.Layer3) -> None:
-        if not isinstance(self.arbiter, PriorityArbiter):
-            self._ignore(first, "this BSS has no talker priority")
+    def reset_request(self, mobile: MobileRr, first: layer3.Layer3) -> None:
+        if not isinstance(self.arbiter, PriorityUplinkControl):
+            self._discard(first, "this BSS has no talker priority")
         elif self.bss.coding.draft:
-            self.channel.send(bssmap.EmergencyResetIndication(identity=mobile.identity))
+            self.connection.send(bssmap.EmergencyResetIndication(identity=mobile.identity))
         else:
-            self.channel.send(
+            self.connection.send(
                 bssmap.EmergencyResetIndication(
                     cell=mobile.air.cell, layer3=layer3.encode(first), identity=mobile.identity
                 )
@@ -142,27 +160,28 @@ class GroupCall:
         resource, talker = self.resources.pop(cell), self.arbiter.talker
         self.bss.cells[cell].announce(self.reference, None)
         if talker and talker is self.arbiter.talker and talker.mobile.air.cell == cell:
-            self.arbiter.evict("its cell left the call")
+            self.arbiter.evict("the talker's cell left the call")
             self.arbiter.released(Cause.EQUIPMENT_FAILURE)
-        self.bss.capacity.give_back(cell, resource)
+        self.bss.channel_pool.release(cell, resource)
 
     def on_message(self, message: Message) -> bool:
         talker = self.arbiter.talker
         if isinstance(message, bssmap.ClearCommand):
-            self.channel.cleared()
+            self.connection.cleared()
             self.on_closed("cleared")
         elif isinstance(message, layer3.Layer3):
             self._to_mobile(message, talker)
         elif isinstance(message, bssmap.HandoverSucceeded | bssmap.HandoverCommand) and not talker:
-            self.channel.discard(f"{message.NAME} is for a talker that has gone", kind=Kind.IGNORED)
+            self._discard_for_talker(message)
         elif isinstance(message, bssmap.HandoverSucceeded):
-            self.arbiter.vacate()
+            self.arbiter.detach_talker()
         else:
-            is_taken = talker is not None and talker.departure.on_message(message)
+            is_taken = talker is not None and talker.handover.on_message(message)
             return is_taken or self.arbiter.on_message(message)
         return True
 
     def _to_mobile(self, message: layer3.Layer3, talker: TalkerLink | None) -> None:
+        """Pass DTAP to the talker, to a listener that asked for termination, or to all."""
         mobile = talker.mobile if talker and talker.mobile.link is talker else None
         if isinstance(message, gcc.GetStatus) and message.identity:
             for cell in list(self.resources):
@@ -171,24 +190,23 @@ class GroupCall:
                     if is_here and listener.call == self.reference.number:
                         listener.receive(message, is_acknowledged=False)
             return
-        is_talkers = isinstance(message, gcc.TerminationReject) and talker and talker.has_asked
-        if isinstance(message, gcc.Termination | gcc.TerminationReject) and self._petitioner:
-            if not is_talkers:
-                mobile, self._petitioner = self._petitioner, None
-        if talker and is_talkers:
-            talker.has_asked = False
+        is_reject = isinstance(message, gcc.TerminationReject)
+        if is_reject and talker and talker.awaits_termination_answer:
+            talker.awaits_termination_answer = False
+        elif self._terminating_listener and (is_reject or isinstance(message, gcc.Termination)):
+            mobile, self._terminating_listener = self._terminating_listener, None
         if mobile and mobile in mobile.air.mobiles:
             mobile.receive(message)
         else:
-            self.channel.discard(f"{message.NAME} is for a talker that has gone", kind=Kind.IGNORED)
+            self._discard_for_talker(message)
 
     def on_closed(self, reason: str) -> None:
         if self._calls.get(self.reference.number) is self:
             del self._calls[self.reference.number]
         talker, self.arbiter.talker = self.arbiter.talker, None
         self.arbiter.close()
-        self._errand.stop()
-        self._answer.stop()
+        self._message_access_timer.stop()
+        self._termination_timer.stop()
         for cell in list(self.resources):
             self.drop_cell(cell)
         if talker:

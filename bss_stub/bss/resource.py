@@ -1,7 +1,14 @@
-"""A resource controlling connection in the stub: one cell, or with link sharing a list of them."""
+"""A resource controlling connection, which VGCS/VBS ASSIGNMENT REQUEST opens.
 
+It serves one cell, or a list of cells if the call uses link sharing. The first cell that gets a
+group channel is reported in ASSIGNMENT RESULT, and later changes in ASSIGNMENT STATUS. Without link
+sharing, ASSIGNMENT FAILURE, QUEUING INDICATION and CLEAR REQUEST report a cell that has no channel.
+"""
+
+from enum import Enum, auto
+
+from bss_stub.bss.context import FULL_RATE_CHANNEL
 from bss_stub.bss.group_call import GroupCall
-from bss_stub.bss.site import FULL_RATE_CHANNEL
 from bss_stub.bss.voice import Stream
 from msc.codec import bssmap
 from msc.codec.base import Message
@@ -10,26 +17,35 @@ from msc.codec.identity import Cell
 from msc.sigtran.bssap import BssapConnection
 
 
-class Resource:
+class ResourceState(Enum):
+    PENDING = auto()
+    """No cell has had a group channel yet."""
+    ESTABLISHED = auto()
+    """The BSS has sent VGCS/VBS ASSIGNMENT RESULT."""
+    RELEASING = auto()
+    """The BSS has sent CLEAR REQUEST, and awaits CLEAR COMMAND."""
+
+
+class ResourceConnection:
     def __init__(
         self,
         call: GroupCall,
-        channel: BssapConnection,
+        connection: BssapConnection,
         request: bssmap.VgcsAssignmentRequest,
-        repairs: dict["Resource", set[Cell]],
+        repairs: dict["ResourceConnection", set[Cell]],
     ) -> None:
-        """`repairs` has the failed cells that are to be set up again once they work (S9)."""
+        """`repairs` holds the failed cells that are set up again once they work (rule S9)."""
         bss = call.bss
         self.priority = request.resource_priority
         self._call = call
-        self._channel = channel
+        self._connection = connection
         self._request = request
         self._repairs = repairs
         self._is_shared = request.segment is not None
-        self._has_answered = False
+        self.state = ResourceState.PENDING
         self._queued: set[Cell] = set()
         self.stream = Stream(request.rtp and bss.rtp_host, request.rtp, self._play, bss.events)
-        channel.owner, channel.call = self, call.reference.number
+        connection.owner, connection.call = self, call.reference.number
         self._assign((request.cell, *(request.segment.cells if request.segment else ())))
 
     @property
@@ -37,28 +53,32 @@ class Resource:
         return [cell for cell, resource in self._call.resources.items() if resource is self]
 
     def _assign(self, named: tuple[Cell, ...]) -> None:
+        """Give each named cell a group channel if possible, and report the outcome."""
         call, bss = self._call, self._call.bss
         named = tuple(dict.fromkeys(bss.cell(cell) or cell for cell in named))
-        wanted = [cell for cell in named if cell in bss.cells]
-        working = [cell for cell in wanted if cell not in bss.conditions and call.is_running]
-        up = [cell for cell in working if bss.capacity.take(cell, self)]
+        known = [cell for cell in named if cell in bss.cells]
+        working = [cell for cell in known if cell not in bss.conditions and call.is_running]
+        up = [cell for cell in working if bss.channel_pool.allocate(cell, self)]
         queued = tuple(cell for cell in working if cell not in up)
-        down = tuple(c for c in named if bss.conditions.get(c) == "failed" or c not in wanted)
+        down = tuple(c for c in named if bss.conditions.get(c) == "failed" or c not in known)
         self._queued.update(queued)
         call.resources.update(dict.fromkeys(up, self))
         listed = up
-        if up and not self._has_answered:
+        if up and self.state is ResourceState.PENDING:
             listed = up[1:]
-            self._answer(up[0])
-        if down and not (self._is_shared and (wanted or self._has_answered)):
-            cause = Cause.NO_RADIO_RESOURCE if wanted else Cause.INVALID_CELL
-            self._channel.send(bssmap.VgcsAssignmentFailure(cause=cause))
+            self._send_result(up[0])
+        has_cells = known or self.state is ResourceState.ESTABLISHED
+        if down and not (self._is_shared and has_cells):
+            cause = Cause.NO_RADIO_RESOURCE if known else Cause.INVALID_CELL
+            self._connection.send(bssmap.VgcsAssignmentFailure(cause=cause))
         elif not self._is_shared and queued:
-            self._channel.send(bssmap.VgcsQueuingIndication())
+            self._connection.send(bssmap.VgcsQueuingIndication())
         elif not self._is_shared and listed:
-            self._channel.send(bssmap.VgcsAssignmentStatus(cell_status=int(CellStatus.ESTABLISHED)))
+            self._connection.send(
+                bssmap.VgcsAssignmentStatus(cell_status=int(CellStatus.ESTABLISHED))
+            )
         elif listed or down or queued:
-            self._channel.send(
+            self._connection.send(
                 bssmap.VgcsAssignmentStatus(
                     established=tuple(listed) or None,
                     to_be_established=queued or None,
@@ -68,9 +88,9 @@ class Resource:
         for cell in up:
             bss.cells[cell].announce(call.reference, call.arbiter.state)
 
-    def _answer(self, cell: Cell) -> None:
-        request, self._has_answered = self._request, True
-        self._channel.send(
+    def _send_result(self, cell: Cell) -> None:
+        request, self.state = self._request, ResourceState.ESTABLISHED
+        self._connection.send(
             bssmap.VgcsAssignmentResult(
                 channel_type=request.channel_type,
                 cell=cell,
@@ -82,7 +102,7 @@ class Resource:
             )
         )
 
-    def served(self, cell: Cell) -> None:
+    def retry_cell(self, cell: Cell) -> None:
         self._queued.discard(cell)
         self._assign((cell,))
 
@@ -90,12 +110,12 @@ class Resource:
         self._give_up(cell, Cause.PRE_EMPTION)
 
     def fail(self, cell: Cell) -> None:
-        """Draft TS 43.068 figures 6f and 6g, or with re-establishment 6h and 6i."""
+        """Report a failed cell (draft TS 43.068 figures 6f, 6g; with re-establishment 6h, 6i)."""
         if Features.REESTABLISHMENT not in self._call.features:
             self._give_up(cell, Cause.EQUIPMENT_FAILURE)
             return
         self._repairs.setdefault(self, set()).add(cell)
-        self._channel.send(
+        self._connection.send(
             bssmap.VgcsAssignmentStatus(to_be_established=(cell,))
             if self._is_shared
             else bssmap.VgcsAssignmentStatus(cell_status=int(CellStatus.TRYING))
@@ -104,9 +124,10 @@ class Resource:
 
     def _give_up(self, cell: Cell, cause: Cause) -> None:
         if self._is_shared:
-            self._channel.send(bssmap.VgcsAssignmentStatus(not_established=(cell,)))
+            self._connection.send(bssmap.VgcsAssignmentStatus(not_established=(cell,)))
         else:
-            self._channel.send(bssmap.ClearRequest(cause=cause))
+            self.state = ResourceState.RELEASING
+            self._connection.send(bssmap.ClearRequest(cause=cause))
         if self._call.resources.get(cell) is self:
             self._call.drop_cell(cell)
 
@@ -115,19 +136,20 @@ class Resource:
             self._call.bss.cells[cell].play(self._call.reference.number, frame)
 
     def on_message(self, message: Message) -> bool:
-        if isinstance(message, bssmap.VgcsAreaCellInfo):
-            self._assign(message.segment.cells)
-        elif isinstance(message, bssmap.ClearCommand):
-            self._channel.cleared()
-            self.on_closed("cleared")
-        else:
-            return False
+        match message:
+            case bssmap.VgcsAreaCellInfo() if self.state is not ResourceState.RELEASING:
+                self._assign(message.segment.cells)
+            case bssmap.ClearCommand():
+                self._connection.cleared()
+                self.on_closed("cleared")
+            case _:
+                return False
         return True
 
     def on_closed(self, reason: str) -> None:
         self.stream.close()
         self._repairs.pop(self, None)
         while self._queued:
-            self._call.bss.capacity.give_back(self._queued.pop(), self)
+            self._call.bss.channel_pool.release(self._queued.pop(), self)
         for cell in self._cells:
             self._call.drop_cell(cell)

@@ -11,7 +11,7 @@ from msc.transport.udp import UdpSocket
 
 
 class Stream:
-    """With no host it has no socket, and names the discard port."""
+    """An RTP stream. Without a host it opens no socket, and its address is the discard port."""
 
     def __init__(
         self,
@@ -27,15 +27,15 @@ class Stream:
         self.address = self._socket.address if self._socket else Endpoint("127.0.0.1", 9)
         self._ssrc = random.getrandbits(32)
         self._sent = 0
-        self._has_complained = False
+        self._has_logged_error = False
 
     def _receive(self, data: bytes, sender: Endpoint) -> None:
         try:
             if data != rtp.DUMMY:
                 self._play(rtp.decode(data).frame)
         except DecodeError as error:
-            if not self._has_complained:
-                self._has_complained = True
+            if not self._has_logged_error:
+                self._has_logged_error = True
                 self._events.emit(Kind.VOICE_DROPPED, str(error), port=self.address, remote=sender)
 
     def send(self, frame: bytes) -> None:

@@ -1,1 +1,1 @@
-"""A mobile: its call control, its access to the uplink and its voice. It knows no BSS."""
+"""A mobile: its call control, its uplink access and its voice. It does not depend on a BSS."""

@@ -1,9 +1,13 @@
-"""A mobile's attempts to get the uplink (draft TS 44.018 §3.3.1.2.1.2b), and its errands."""
+"""A mobile's uplink access (draft TS 44.018 §3.3.1.2.1.2b).
+
+A mobile either wants to talk, or makes a message access, which delivers one message: an emergency
+reset or TERMINATION REQUEST.
+"""
 
 from dataclasses import replace
 from random import Random
 
-from bss_stub.mobile.air import Station, UplinkState
+from bss_stub.mobile.radio import MobileRr, UplinkState
 from msc.codec import gcc, rr
 from msc.codec.base import Priority
 from msc.codec.identity import CallReference
@@ -15,10 +19,12 @@ ATTEMPTS = 3
 
 
 class UplinkAccess:
-    def __init__(self, mobile: Station, timers: Timers) -> None:
+    def __init__(self, mobile: MobileRr, timers: Timers) -> None:
         self._mobile = mobile
         self._timer = Timer(timers)
-        self._errand = Timer(timers)
+        self._message_access_timer = Timer(timers)
+        self._pending_message: Layer3 | None = None
+        """The message of a message access that awaits its grant."""
         self._random = Random(mobile.subscriber.imsi)
         self._attempts = 0
         self._forged_token: int | None = None
@@ -35,7 +41,7 @@ class UplinkAccess:
     def _priority_request(
         self, reference: CallReference, priority: Priority | None
     ) -> rr.PriorityUplinkRequest:
-        """With no priority, it asks for an emergency reset."""
+        """Build the request. Without a priority, it asks for an emergency reset."""
         uplink, forged = self._mobile.uplink, self._forged_token
         return rr.PriorityUplinkRequest(
             establishment=rr.ESTABLISHMENT_CAUSES[priority] | self._random.getrandbits(5),
@@ -51,7 +57,7 @@ class UplinkAccess:
     def attempt(self) -> None:
         mobile, uplink = self._mobile, self._mobile.uplink
         if uplink is None or mobile.reference is None:
-            mobile.refuse("its cell has no group channel")
+            mobile.refuse("the cell has no group channel")
         elif self._is_outranked(uplink):
             mobile.refuse("the uplink is busy at this priority or a higher one")
         elif self._attempts >= ATTEMPTS:
@@ -69,38 +75,44 @@ class UplinkAccess:
                 mobile.air.access(mobile, mobile.reference.number, mobile.priority, indication)
 
     def other_granted(self) -> None:
-        """A grant for another mobile: wait for the UPLINK BUSY that gives its priority."""
+        """After another mobile's grant, wait for the UPLINK BUSY that gives its priority."""
         if self._token is not None:
             self._timer.start(T3224, self.attempt)
 
-    def heard(self, uplink: UplinkState) -> None:
+    def on_uplink_state(self, uplink: UplinkState) -> None:
         has_new_token = uplink.is_busy and self._token not in (None, uplink.token)
         if self._is_outranked(uplink) or has_new_token:
             self.attempt()
 
     def reset_emergency(self, reference: CallReference) -> None:
-        """Draft TS 43.068 figure 4e by RACH, or 4c on the group channel."""
+        """Ask by RACH (draft TS 43.068 figure 4e), or on the group channel (figure 4c)."""
         mobile = self._mobile
         if mobile.air.priority_by_rach or mobile.uplink is None:
             mobile.air.establish(mobile, self._priority_request(reference, None))
         else:
-            self._run_errand(reference.number, rr.TalkerIndication(identity=mobile.identity))
+            self._start_message_access(
+                reference.number, rr.TalkerIndication(identity=mobile.identity)
+            )
 
-    def petition(self, request: gcc.TerminationRequest, uplink: UplinkState) -> None:
-        """Figure 7f by RACH, while that is the only way in, or else 7e on the group channel."""
+    def request_termination(self, request: gcc.TerminationRequest, uplink: UplinkState) -> None:
+        """Ask by RACH if there is no other way (figure 7f), or on the group channel (7e)."""
         if uplink.is_busy and self._mobile.air.priority_by_rach:
             self._mobile.air.establish(self._mobile, replace(request, token=uplink.token))
         else:
-            self._run_errand(request.reference.number, request)
+            self._start_message_access(request.reference.number, request)
 
-    def _run_errand(self, call: int, first: Layer3, attempts: int = ATTEMPTS) -> None:
+    def _start_message_access(self, call: int, first: Layer3, attempts: int = ATTEMPTS) -> None:
         mobile = self._mobile
+        self._pending_message = None
         if attempts and mobile.call == call and mobile.uplink:
-            self._errand.start(T3130, lambda: self._run_errand(call, first, attempts - 1))
+            self._pending_message = first
+            self._message_access_timer.start(
+                T3130, lambda: self._start_message_access(call, first, attempts - 1)
+            )
             mobile.air.access(mobile, call, None, first)
 
-    def end_errand(self) -> bool:
-        """Return whether there was one."""
-        was_running = self._errand.is_running
-        self._errand.stop()
-        return was_running
+    def end_message_access(self) -> bool:
+        """Stop repeating the message access, and return whether one was pending."""
+        message, self._pending_message = self._pending_message, None
+        self._message_access_timer.stop()
+        return message is not None

@@ -1,15 +1,15 @@
-"""What a mobile says and hears."""
+"""The speech frames that a mobile sends and receives."""
 
 from collections import Counter
 from collections.abc import Callable
 
-from bss_stub.mobile.air import Station
+from bss_stub.mobile.radio import MobileRr
 from msc.codec import rtp
 from msc.timers import Timer, Timers
 
 
 def speech_frame(imsi: str) -> bytes:
-    """A GSM full rate frame that says who speaks, so that listeners can tell talkers apart."""
+    """Return a GSM full rate frame with the IMSI in it, so that listeners can tell who talks."""
     return (b"\xd0" + imsi.encode()).ljust(rtp.FRAME_SIZE, b"\0")
 
 
@@ -20,7 +20,7 @@ def speaker_of(frame: bytes) -> str:
 
 class Audio:
     def __init__(
-        self, mobile: Station, names: dict[str, str], timers: Timers, report: Callable[..., None]
+        self, mobile: MobileRr, names: dict[str, str], timers: Timers, report: Callable[..., None]
     ) -> None:
         self.frames_sent = 0
         self.frames_heard: Counter[str] = Counter()
@@ -31,7 +31,7 @@ class Audio:
         self._report = report
 
     def speak(self) -> None:
-        """Send a frame now, and one every 20 ms until it is stopped."""
+        """Send a frame at once, and then one every 20 ms until `mute` or `stop`."""
         mobile = self._mobile
         if mobile.link:
             self._timer.start(rtp.FRAME_SECONDS, self.speak)
@@ -43,7 +43,7 @@ class Audio:
         self.frames_heard[speaker] += 1
         if speaker != self._speaker:
             self._speaker = speaker
-            self._report("hears", f"it hears {speaker}", speaker=speaker)
+            self._report("hears", f"the mobile hears {speaker}", speaker=speaker)
 
     def mute(self) -> None:
         self._timer.stop()

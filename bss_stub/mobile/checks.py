@@ -1,4 +1,4 @@
-"""What a mobile finds wrong with a group call control message (TS 44.068 §7), in that order."""
+"""A mobile's checks of a group call control message, in the order of TS 44.068 §7."""
 
 from collections.abc import Container
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from msc.codec.gcc import Cause
 
 _TYPES = {kind.TYPE: kind for kind in MESSAGES}
 _MAX_DIAGNOSTICS = 245
-"""With the rest of a STATUS, this fills the longest layer 3 message."""
+"""A STATUS with this many octets of diagnostics is the longest layer 3 message."""
 
 
-class Garbled(layer3.Layer3):
-    """A GCC message that cannot be decoded. A BSS passes it on all the same."""
+class UndecodableGcc(layer3.Layer3):
+    """A GCC message that cannot be decoded. The BSS still passes it to the mobile."""
 
     NAME = "an unreadable GCC message"
 
@@ -26,48 +26,54 @@ class Fault(NamedTuple):
 
 
 def read(octets: bytes) -> layer3.Layer3:
-    """As `layer3.decode`, but it leaves a GCC message's faults for the mobile to find."""
+    """Decode like `layer3.decode`, but leave a GCC message's faults for the mobile to find."""
     try:
         message = layer3.decode(octets)
     except DecodeError:
         if not octets or octets[0] & 15 not in (layer3.GCC, layer3.BCC):
             raise
-        message = Garbled()
+        message = UndecodableGcc()
     vars(message)["received"] = octets
     return message
 
 
-def octets_of(message: gcc.GroupControl | Garbled) -> bytes:
+def octets_of(message: gcc.GroupControl | UndecodableGcc) -> bytes:
     return vars(message).get("received") or layer3.encode(message)
 
 
 def fault(
-    message: gcc.GroupControl | Garbled,
+    message: gcc.GroupControl | UndecodableGcc,
     is_our_transaction: bool,
     compatible: Container[type[Message]],
     called: int | None,
 ) -> Fault | None:
-    """`compatible` are the messages that fit the state, and `called` is the group of its set-up."""
+    """Return the message's first fault, if it has one.
+
+    `compatible` holds the message types that fit the mobile's state, and `called` is the group ID
+    of the mobile's set-up.
+    """
     octets = octets_of(message)
     whole, kind = octets[:_MAX_DIAGNOSTICS], _TYPES.get(octets[1] & 0x3F)
     if not is_our_transaction:  # §7.3
-        return Fault("its transaction is unknown", Cause.INVALID_TRANSACTION, whole)
+        return Fault("the transaction identifier is unknown", Cause.INVALID_TRANSACTION, whole)
     if kind is None:  # §7.4
-        return Fault("its type is none that a network sends", Cause.UNKNOWN_MESSAGE, octets[1:2])
+        return Fault("a network does not send this type", Cause.UNKNOWN_MESSAGE, octets[1:2])
     if kind not in compatible:  # §7.4
-        return Fault("it does not fit the mobile's state", Cause.WRONG_STATE, octets[1:2])
+        return Fault("the mobile's state does not allow it", Cause.WRONG_STATE, octets[1:2])
     if (
-        isinstance(message, Garbled)
+        isinstance(message, UndecodableGcc)
         or any(isinstance(flaw, layer3.Incomprehension) for flaw in message.flaws)
         or (kind is gcc.Connect and octets[5] & 0x1E == 0x10)  # §9.4.1: a reserved eMLPP level.
-    ):  # §7.5. The decoder has passed over what §7.6 and §7.7 say to.
-        return Fault("it has invalid mandatory content", Cause.INVALID_MANDATORY_INFORMATION, whole)
-    if isinstance(message, gcc.Connect) and not _is_of(message.reference.number, called):  # §7.8
-        return Fault("it names a call of another group", Cause.SEMANTICALLY_INCORRECT, whole)
+    ):  # §7.5. The decoder has already skipped the elements that §7.6 and §7.7 say to ignore.
+        return Fault("a mandatory element is invalid", Cause.INVALID_MANDATORY_INFORMATION, whole)
+    if isinstance(message, gcc.Connect) and not _belongs_to_group(
+        message.reference.number, called
+    ):  # §7.8
+        return Fault("the call belongs to another group", Cause.SEMANTICALLY_INCORRECT, whole)
     return None
 
 
-def _is_of(reference: int, called: int | None) -> bool:
-    """A reference ends in its group ID. The first digit that was called may be a prefix."""
+def _belongs_to_group(reference: int, called: int | None) -> bool:
+    """A call reference ends in its group ID. The first dialled digit may be a prefix."""
     digits = str(called)
     return str(reference).endswith((digits, digits[1:] or digits))

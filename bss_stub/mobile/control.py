@@ -29,19 +29,19 @@ _RESERVED_TI = 7
 
 
 class Layers(Protocol):
-    """The rest of the mobile, above and below."""
+    """What call control needs of the mobile's higher and lower layers."""
 
     def send(self, message: layer3.Layer3) -> None: ...
 
     def ask_for_uplink(self) -> None:
-        """To answer the network."""
+        """Request the uplink in order to answer GET STATUS."""
 
     def abort(self, reason: str) -> None: ...
 
     def ignore(self, message: Message, why: str) -> None: ...
 
     def inform(self, message: gcc.GroupControl) -> None:
-        """The entity has acted on this message."""
+        """Tell the other layers that call control has acted on this message."""
 
 
 class CallControl:
@@ -49,27 +49,29 @@ class CallControl:
         self.state = U0
         self.attributes = NONE
         self.ti: int | None = None
-        """What its own messages carry, once it has one."""
+        """The transaction identifier in the mobile's own messages, once it has one."""
         self.is_broadcast = False
         self.called: int | None = None
         self.before = U0, NONE
-        """In U5, the state and the attributes that it would be in otherwise."""
+        """The state and attributes that TERMINATION REJECT restores in U5."""
         self.owes_status = False
-        self.has_petitioned = False
-        """It has asked for termination without the uplink, and takes the answer in any state."""
+        self.awaits_termination_answer = False
+        """The mobile has asked for termination without the uplink, so any state takes the answer.
+        """
         self.termination: Callable[[], gcc.TerminationRequest] | None = None
-        """A pending one."""
+        """Builds the TERMINATION REQUEST that waits for the attribute COMM."""
         self._layers = layers
         self._timer = Timer(timers)
 
     @property
-    def beneath(self) -> State:
+    def underlying_state(self) -> State:
+        """The present state or, in U5, the state that TERMINATION REJECT would restore."""
         return self.before[0] if self.state is U5 else self.state
 
     def go(self, event: Input) -> bool:
-        """Return False if the input does not count in this state."""
+        """Make the input's transition. Return False if the present state does not allow it."""
         sources, target = TRANSITIONS[event]
-        if self.beneath not in sources:
+        if self.underlying_state not in sources:
             return False
         if self.state is U5 and event in (Input.RR_TRANSMIT, Input.RR_DEDICATED):
             self.before = target, self.before[1]
@@ -81,11 +83,11 @@ class CallControl:
         self.state, self.attributes = target, sets | self.attributes & keeps
         if target is U0:
             self.ti = self.called = self.termination = None
-            self.owes_status = self.has_petitioned = False
+            self.owes_status = self.awaits_termination_answer = False
         elif target in (U2R, U2WS) and ORIG not in self.attributes:
             self.ti = None  # §6.3.1.1
         elif target is U2NC:
-            self.ti = None  # Ours: the channel that comes may be a new call's.
+            self.ti = None  # Not in the standard: the next channel may belong to a new call.
         self.start_timer(is_wanted=event is not Input.MM_ESTABLISHED)
         return True
 
@@ -96,7 +98,7 @@ class CallControl:
             self._timer.start(seconds, lambda: self._layers.abort(f"{name} expired"))
 
     def send_pending(self) -> None:
-        """§6.4.1 and §6.5.1.1: as soon as COMM is set."""
+        """Send a waiting STATUS or TERMINATION REQUEST if COMM is set (§6.4.1, §6.5.1.1)."""
         if COMM in self.attributes and self.owes_status:
             self.owes_status = False
             self._status(Cause.RESPONSE_TO_GET_STATUS)
@@ -106,17 +108,17 @@ class CallControl:
             self._layers.inform(request)
             self._layers.send(request)
 
-    def receive(self, message: gcc.GroupControl | checks.Garbled) -> None:
+    def receive(self, message: gcc.GroupControl | checks.UndecodableGcc) -> None:
         octets = checks.octets_of(message)
         if len(octets) < 2:  # §7.2
-            self._layers.ignore(message, "it is too short")
+            self._layers.ignore(message, "the message is too short")
             return
         ti, is_broadcast = octets[0] >> 4 ^ gcc.TI_FLAG, octets[0] & 15 == layer3.BCC
         is_possible = ti & 7 != _RESERVED_TI and is_broadcast == self.is_broadcast
         if self.ti is None and is_possible and self.state is not U0:  # §5
             self.ti = ti
         compatible = {kind for kind, states in MESSAGES.items() if self.state in states}
-        compatible |= {gcc.TerminationReject} if self.has_petitioned else set()
+        compatible |= {gcc.TerminationReject} if self.awaits_termination_answer else set()
         if fault := checks.fault(message, is_possible and ti == self.ti, compatible, self.called):
             self._layers.ignore(message, fault.reason)
             self._status(fault.cause, fault.diagnostics, (ti, is_broadcast))
@@ -130,7 +132,7 @@ class CallControl:
                 self.attributes = ORIG if message.originator else NONE
                 self.go(Input.CONNECT)
             case gcc.TerminationReject():  # §6.4.1
-                self.has_petitioned = False
+                self.awaits_termination_answer = False
                 if self.state is U5:
                     self.state, self.attributes = self.before
                     self.start_timer()
@@ -140,7 +142,7 @@ class CallControl:
                     self._layers.ask_for_uplink()
             case gcc.SetParameter():  # §6.5.1.2
                 if message.attributes & INCONSISTENT.get(self.state, NONE):
-                    self._layers.ignore(message, "its parameters do not fit the mobile's state")
+                    self._layers.ignore(message, "the parameters do not fit the mobile's state")
                     self._status(Cause.WRONG_STATE)
                     return
                 self._set(message.attributes)

@@ -1,10 +1,10 @@
-"""A mobile in its user's hand: what can be asked of it, its moves included."""
+"""The actions of a mobile's user, including a move to another cell."""
 
 from collections.abc import Callable
 from typing import Any, Literal
 
-from bss_stub.mobile.air import Air
-from bss_stub.mobile.handset import Handset
+from bss_stub.mobile.radio import CellRadio
+from bss_stub.mobile.stack import MobileStack
 from bss_stub.mobile.states import U0P, U1, U2R, U2WR, U2WS, U4, U5, Input
 from msc.codec import gcc, mm, rr
 from msc.codec.base import NORMAL, Priority
@@ -20,39 +20,39 @@ CHANGES = (
     *("refused", "evicted", "terminating", "termination-rejected", "idle", "hears", "busy", "free"),
     *("left", "moved", "stayed"),
 )
-"""What a mobile's events report."""
+"""The values of `change` in a mobile's events."""
 _MEASUREMENT_SECONDS = 0.48
 """A mobile with a link reports on its neighbour cells this often."""
-Travel = Callable[["Mobile", Cell, bytes | None], None]
-"""Takes a mobile to a cell, with its HANDOVER COMMAND if it has one."""
+Relocate = Callable[["Mobile", Cell, bytes | None], None]
+"""Moves a mobile to a cell, with its HANDOVER COMMAND if it has one."""
 
 
 class MobileError(Exception):
-    """The mobile cannot do that in its present state."""
+    """The mobile's present state does not allow the action."""
 
 
-class Mobile(Handset):
+class Mobile(MobileStack):
     def __init__(
         self,
         config: Config,
         subscriber: Subscriber,
-        air: Air,
+        air: CellRadio,
         timers: Timers,
         events: Events,
-        travel: Travel,
+        relocate: Relocate,
     ) -> None:
         super().__init__(config, subscriber, air, timers, events)
         self.destination: Cell | None = None
-        """Where it has been moved to, until it is in that cell."""
-        self.on_rest = self._soon
-        self._petitions = config.msc.termination_without_uplink
-        self._travel = travel
+        """The cell that the user has moved to, until the mobile is in that cell."""
+        self.on_no_link = self._continue_move_later
+        self._terminates_without_uplink = config.msc.termination_without_uplink
+        self._relocate = relocate
         self._next = Timer(timers)
-        self._target: Cell | None = None
-        """Of the handover that is under way."""
-        self._has_tried = False
-        self._is_entering = False
-        """It is doing the location update of a new area."""
+        self._handover_target: Cell | None = None
+        """The target cell of the handover that is under way."""
+        self._has_tried_handover = False
+        self._is_updating_location = False
+        """The mobile has entered a new location area, and its location update has not ended."""
         self._deferred: Callable[[Mobile], None] | None = None
 
     def describe(self) -> dict[str, Any]:
@@ -74,16 +74,16 @@ class Mobile(Handset):
         }
 
     def do(self, action: Callable[["Mobile"], None]) -> None:
-        """One action can wait for the location update that a move has caused."""
+        """Run the action. During the location update after a move, one action is deferred."""
         if self._deferred and not (self.link or self.registration.outcome):
             raise MobileError(f"{self.subscriber} is busy: an earlier action is about to run")
-        if self._is_entering and self._deferred is None:
+        if self._is_updating_location and self._deferred is None:
             self._deferred = action
         else:
             action(self)
 
     def _need_no_link(self, *statuses: str) -> None:
-        """A link does not count if it is for one of these `statuses`, or has been let go of."""
+        """Raise unless the mobile has no link, is releasing it, or has one of these statuses."""
         is_free = self.status in ("idle", "listening") and (not self.link or self.state is U2WR)
         if self.registration.outcome or not (is_free or self.status in statuses):
             doing = "a location update" if self.registration.outcome else self.status
@@ -97,7 +97,7 @@ class Mobile(Handset):
     def _give_up_link(self) -> None:
         self._need_no_link()
         if self.link:
-            self.link_down(self.link, "it has let go")
+            self.link_down(self.link, "the mobile has released the uplink")
 
     def attach(self) -> None:
         self._give_up_link()
@@ -106,19 +106,19 @@ class Mobile(Handset):
     def detach(self) -> None:
         self._give_up_link()
         self.registration.detach()
-        self.report("detached", "it was switched off")
+        self.report("detached", "the mobile was switched off")
 
     def start_call(
         self, group: CallReference, priority: Priority, kind: SetupKind, information: str | None
     ) -> None:
         self._need_no_link("talking", "requesting")
         setup = self._setup(group, priority, kind, information)
-        self.quit("left", "its user calls another group")
+        self.leave_call("left", "the user calls another group")
         self.setup, self.priority = setup, priority
         self.control.go(Input.SET_UP if kind == "service-request" else Input.IMMEDIATE_SET_UP)
         self.control.ti, self.control.called = 0, group.number
         self.control.is_broadcast = group.broadcast
-        self.report("calling", f"it calls group {group}")
+        self.report("calling", f"the mobile calls group {group}")
         request = mm.CmServiceRequest(
             service=mm.VBS_SERVICE if group.broadcast else mm.VGCS_SERVICE,
             identity=self.identity,
@@ -151,29 +151,29 @@ class Mobile(Handset):
             raise MobileError(f"cell {self.air.cell} has no channel for call {call}")
         self.declined.discard(call)
         reference = self.air.channels[call][0]
-        self.declined |= {  # Its user knows of the higher calls, and wants this one.
+        self.declined |= {  # The user has chosen this call over the higher ones.
             number
             for number, (other, _) in self.air.channels.items()
             if other.call_priority > reference.call_priority
         }
-        self.quit("left", "its user joins a call")
-        self.accept(reference, "it has joined the call")
+        self.leave_call("left", "the user joins a call")
+        self.accept(reference, "the mobile has joined the call")
 
     def leave(self) -> None:
-        if self.control.beneath in (U0P, U1):
+        if self.control.underlying_state in (U0P, U1):
             self.send(mm.CmServiceAbort())
-            self.clear("its user hung up")
+            self.clear("the user hung up")
             return
         self._need_call()
         self.decline()
-        self.quit("idle", "its user left the call")
-        self.look_around()
-        self._soon()
+        self.leave_call("idle", "the user left the call")
+        self.select_call()
+        self._continue_move_later()
 
     def talk(self, priority: Priority, token: int | None = None) -> None:
         self._need_call()
         self._need_no_link()
-        self.request(priority, token, "its user wants to talk")
+        self.request(priority, token, "the user wants to talk")
 
     def abandon_access(self, priority: Priority) -> None:
         call = self._need_call().number
@@ -185,20 +185,26 @@ class Mobile(Handset):
     def release(self) -> None:
         if self.status not in ("talking", "requesting", "terminating") or not self.reference:
             raise MobileError(f"{self.subscriber} neither holds the uplink nor has asked for it")
-        self.let_go("its user let go")
+        self.release_uplink("the user released the uplink")
 
     def reset_emergency(self) -> None:
         self.access.reset_emergency(self._need_call())
 
     def terminate(self, priority: Priority | None = None, is_early: bool = False) -> None:
-        """§6.4.1. A `priority` other than the one in use is a wrong request, for tests."""
+        """Ask to end the call (§6.4.1). A test can give a `priority` that is not in use."""
         if not (is_early and self.setup):
             self._need_call()
         uplink = self.uplink
-        has_way_in = uplink and not (uplink.is_busy and uplink.priority is None)
-        if self._petitions and self.state is U2R and not self.link and uplink and has_way_in:
-            self.control.ti, self.control.has_petitioned = self.control.ti or 0, True
-            self.access.petition(self._termination(priority, self.identity), uplink)
+        can_access = uplink and not (uplink.is_busy and uplink.priority is None)
+        if (
+            self._terminates_without_uplink
+            and self.state is U2R
+            and not self.link
+            and uplink
+            and can_access
+        ):
+            self.control.ti, self.control.awaits_termination_answer = self.control.ti or 0, True
+            self.access.request_termination(self._termination(priority, self.identity), uplink)
             return
         if self.state in (U2R, U2WR):
             self.talk(priority or NORMAL)
@@ -209,7 +215,9 @@ class Mobile(Handset):
     def _termination(
         self, priority: Priority | None, identity: Identity | None = None
     ) -> gcc.TerminationRequest:
-        """§8.9.1: an uplink that was obtained above normal names its priority, even once reset."""
+        """Build the request. It names the priority if the uplink was obtained above normal, even
+        after an emergency reset (§8.9.1).
+        """
         used = self.priority if priority is None else priority
         return gcc.TerminationRequest(
             ti=self.control.ti or 0,
@@ -222,36 +230,36 @@ class Mobile(Handset):
     def lose_radio(self) -> None:
         if self.link is None:
             raise MobileError(f"{self.subscriber} has no radio link to lose")
-        self.abort("its radio link failed")
+        self.abort("the radio link failed")
 
-    # Moving (M1, M2)
+    # Moving to another cell (rules M1 and M2)
 
     def move(self, cell: Cell) -> None:
-        self.destination, self._has_tried = cell, False
-        self.proceed()
+        self.destination, self._has_tried_handover = cell, False
+        self.continue_move()
 
-    def _soon(self) -> None:
-        """Not now: its cell may be in the middle of something."""
-        self._target = None if self.link is None else self._target
-        if self.destination or self._is_entering or self.registration.is_due:
-            self._next.start(0, self.proceed)
+    def _continue_move_later(self) -> None:
+        """Continue a move on the next turn, because the cell may be in the middle of a step."""
+        self._handover_target = None if self.link is None else self._handover_target
+        if self.destination or self._is_updating_location or self.registration.is_due:
+            self._next.start(0, self.continue_move)
 
-    def proceed(self) -> None:
+    def continue_move(self) -> None:
         """Take the next step of a move, if there is one."""
-        if self._target:
+        if self._handover_target:
             return
         if self.destination == self.air.cell:
             self.destination = None
-            self.report("moved", "it is in that cell already")
+            self.report("moved", "the mobile is in that cell already")
         if self.link or self.registration.outcome or self.state in (U0P, U1, U2WS, U4, U5):
             self._measure()
         elif self.destination:
-            self._travel(self, self.destination, None)
+            self._relocate(self, self.destination, None)
         elif self.registration.is_due:
-            self._is_entering = True
+            self._is_updating_location = True
             self.registration.update()
-        elif self._is_entering:
-            self._is_entering, action, self._deferred = False, self._deferred, None
+        elif self._is_updating_location:
+            self._is_updating_location, action, self._deferred = False, self._deferred, None
             try:
                 if action:
                     action(self)
@@ -259,45 +267,45 @@ class Mobile(Handset):
                 self.report("refused", str(error))
 
     def _measure(self) -> None:
-        """A talker needs its BSS to move. After a failure it stays until it has let go."""
-        if self.destination is None or self._has_tried:
+        """Ask the BSS for a handover. After a failure, the talker stays until it releases."""
+        if self.destination is None or self._has_tried_handover:
             return
-        self._target, self._has_tried = self.destination, True
+        self._handover_target, self._has_tried_handover = self.destination, True
         if not (self.link and self.status == "talking" and self.link.hand_over(self.destination)):
-            self._target, self._has_tried = None, False
-            self._next.start(_MEASUREMENT_SECONDS, self.proceed)
+            self._handover_target, self._has_tried_handover = None, False
+            self._next.start(_MEASUREMENT_SECONDS, self.continue_move)
 
     def change_cell(self, command: bytes | None) -> None:
-        if self._target:
-            self._travel(self, self._target, command)
+        if self._handover_target:
+            self._relocate(self, self._handover_target, command)
 
-    def stay(self, reason: str) -> None:
-        self._target = None
+    def on_handover_failed(self, reason: str) -> None:
+        self._handover_target = None
         self.report("stayed", reason)
-        self.proceed()
+        self.continue_move()
 
     def depart(self) -> None:
-        """It is in no cell, and does nothing, until it gets `enter`."""
+        """Leave the cell. The mobile does nothing until `enter` is called."""
         self.air.mobiles.remove(self)
         self._next.stop()
         self.audio.mute()
-        self.access.end_errand()
+        self.access.end_message_access()
         self.control.start_timer(is_wanted=False)
 
-    def enter(self, air: Air, reason: str | None) -> None:
-        """It is in this cell now. With no `reason`, that is the one that it has come from."""
-        self.air, self._target = air, None
+    def enter(self, air: CellRadio, reason: str | None) -> None:
+        """Enter the cell. Without a `reason`, the mobile is returning after a failed move."""
+        self.air, self._handover_target = air, None
         air.mobiles.append(self)
         self.declined &= air.channels.keys()
         self.control.start_timer()
         if self.reference and not self.link and self.status == "listening":
             self.control.go(Input.RR_IDLE)
-            self.take_mode()
+            self.enter_receive_mode()
         if reason:
-            self._has_tried = False
+            self._has_tried_handover = False
             self.destination = None if self.destination == air.cell else self.destination
             self.report("moved", reason)
         self.attach_voice()
         if self.call is not None and self.uplink:
-            self.notice(self.call, None)
-        self.look_around()
+            self.on_group_channel(self.call, None)
+        self.select_call()

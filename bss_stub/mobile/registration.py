@@ -1,18 +1,18 @@
-"""As much mobility management as a group call needs (TS 24.008 §4)."""
+"""The part of mobility management that a group call needs (TS 24.008 §4)."""
 
-from bss_stub.mobile.air import Station
+from bss_stub.mobile.radio import MobileRr
 from msc.codec import mm
 from msc.codec.base import Message
 from msc.codec.identity import Cell, Tmsi
 
 
 class Registration:
-    def __init__(self, mobile: Station, plmn: str) -> None:
+    def __init__(self, mobile: MobileRr, plmn: str) -> None:
         self.tmsi: Tmsi | None = None
         self.lac = mobile.air.cell.lac
-        """The location area of its last update."""
+        """The location area of the mobile's last location update."""
         self.outcome: str | None = None
-        """During a location update: what to report when its channel is released."""
+        """During a location update, the change to report when the channel is released."""
         self._mobile = mobile
         self._plmn = plmn
 

@@ -36,7 +36,7 @@ TIMERS = {
 }
 
 INCONSISTENT = {
-    # §6.1.2.1.11
+    # The parameters that SET PARAMETER may not set in each state (§6.1.2.1.11).
     U0: COMM,
     U3: ORIG | COMM,
     U4: ORIG | COMM,
@@ -51,7 +51,7 @@ class Input(Enum):
     IMMEDIATE_SET_UP = auto()
     JOIN = auto()
     TALK = auto()
-    LET_GO = auto()
+    RELEASE_UPLINK = auto()
     TERMINATE = auto()
     # From lower layers
     MM_ESTABLISHED = auto()
@@ -74,16 +74,14 @@ TRANSITIONS = {
     Input.CONNECT: ((U0P, U1), U2SL),  # §6.2.2
     Input.NOTIFICATION: ((U0,), U3),  # §6.2.3
     Input.JOIN: ((U3,), U4),  # §6.2.3
-    Input.LET_GO: ((U2SL, U2SR), U2WR),  # §6.3.1.1
+    Input.RELEASE_UPLINK: ((U2SL, U2SR), U2WR),  # §6.3.1.1
     Input.TALK: ((U2R, U2WR), U2WS),  # §6.3.1.1
     Input.RR_IDLE: ((U4, *U2), U2NC),  # §6.2.3, table 6.2
     Input.RR_RECEIVE: ((U4, *U2), U2R),
     Input.RR_TRANSMIT: ((U4, *U2), U2SR),
     Input.RR_DEDICATED: ((U4, *U2), U2SL),
-    Input.TERMINATE: (
-        (U0P, U1, *U2),
-        U5,
-    ),  # §6.4.1, once COMM is set. TERMINATION REJECT undoes it.
+    # §6.4.1, once COMM is set. TERMINATION REJECT undoes it.
+    Input.TERMINATE: ((U0P, U1, *U2), U5),
     Input.CLEAR: (tuple(State), U0),  # §6.2.2.2, §6.4.1, §6.4.2
 }
 

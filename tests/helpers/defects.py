@@ -23,7 +23,7 @@ def wrap(target, name, wrapper):
 
 
 def in_each_call(change):
-    """`change` gets each call of the stub, as soon as it is set up."""
+    """Apply `change` to each call of the stub as soon as the call is set up."""
 
     def defect(bss):
         class Calls(dict):
@@ -37,13 +37,13 @@ def in_each_call(change):
 
 
 def on(kind, wrapper):
-    """`wrapper` gets the arbiter, its right reaction, and the MSC's message."""
+    """Call `wrapper` with the uplink control, the correct handler and the MSC's message."""
 
     def change(call):
-        def handle(take, message):
+        def handle(obey, message):
             if not isinstance(message, kind):
-                return take(message)
-            wrapper(call.arbiter, take, message)
+                return obey(message)
+            wrapper(call.arbiter, obey, message)
             return True
 
         wrap(call, "on_message", handle)
@@ -55,12 +55,12 @@ def ignores(kind):
     return on(kind, lambda *_: None)
 
 
-def arbiter_does(name, wrapper):
+def uplink_control_does(name, wrapper):
     return in_each_call(lambda c: wrap(c.arbiter, name, lambda *args: wrapper(c.arbiter, *args)))
 
 
-def words(kind, **wrong):
-    """It sends this kind of message with these fields."""
+def sends_with(kind, **wrong):
+    """Make the stub send this kind of message with these wrong fields."""
 
     def encode(right, message, coding):
         return right(replace(message, **wrong) if isinstance(message, kind) else message, coding)
@@ -76,21 +76,21 @@ def loses(kind, direction="send"):
     return lambda bss: setattr(bss, "faults", SimpleNamespace(armed=True, apply=apply))
 
 
-def keeps_the_talker(arbiter, take, message):
+def keeps_the_talker(arbiter, obey, message):
     talker, arbiter.talker = arbiter.talker, None
-    take(message)
+    obey(message)
     arbiter.talker = talker
 
 
 def stays_busy(arbiter, release, cause):
     priority = arbiter._priority
     release(cause)
-    arbiter._set(priority)
+    arbiter._set_priority(priority)
 
 
-def obeys_any_seized(arbiter, take, message):
+def obeys_any_seized(arbiter, obey, message):
     arbiter._priority = None
-    take(message)
+    obey(message)
 
 
 def shows_free_with_a_talker(arbiter, set_state, priority):
@@ -98,30 +98,30 @@ def shows_free_with_a_talker(arbiter, set_state, priority):
 
 
 def asks_on_a_cells_connection(arbiter, _, request):
-    next(iter(arbiter.call.resources.values()))._channel.send(request)
+    next(iter(arbiter.call.resources.values()))._connection.send(request)
 
 
-def frees_after_an_eviction(arbiter, take, message):
+def frees_after_an_eviction(arbiter, obey, message):
     had_talker = arbiter.talker
-    take(message)
+    obey(message)
     if had_talker:
-        take(FREE)
+        obey(FREE)
 
 
-def releases_the_new_talker(arbiter, take, message):
+def releases_the_new_talker(arbiter, obey, message):
     had_talker = arbiter.talker
-    take(message)
+    obey(message)
     if had_talker:
-        arbiter.call.channel.send(Indication(cause=9, priority=message.priority))
+        arbiter.call.connection.send(Indication(cause=9, priority=message.priority))
 
 
-def keeps_the_first_priority(arbiter, take, message):
-    take(message if arbiter._priority is None else replace(message, priority=arbiter._priority))
+def keeps_the_first_priority(arbiter, obey, message):
+    obey(message if arbiter._priority is None else replace(message, priority=arbiter._priority))
 
 
-def remembers_the_priority(arbiter, take, message):
+def remembers_the_priority(arbiter, obey, message):
     if arbiter._priority is not EMERGENCY:
-        take(message)
+        obey(message)
 
 
 def resets_by_itself(call):
@@ -141,33 +141,33 @@ def without_voice(bss):
     bss.rtp_host = None
 
 
-def then_frees(arbiter, take, message):
-    take(message)
-    take(FREE)
+def then_frees(arbiter, obey, message):
+    obey(message)
+    obey(FREE)
 
 
 DEFECTS = {
     "A-01": loses(bssmap.ResetAcknowledge),
     "A-02": loses(mm.TmsiReallocationComplete),
-    "A-03": words(bssmap.Confusion, cause=0x20),
+    "A-03": sends_with(bssmap.Confusion, cause=0x20),
     "SU-01": loses(bssmap.ClearComplete),
     "SU-02": loses(bssmap.AssignmentComplete),
-    "SU-03": words(bssmap.CompleteLayer3Information, cell=Cell(1, 999)),
-    "SU-04": words(bssmap.CompleteLayer3Information, cell=Cell(1, 999)),
+    "SU-03": sends_with(bssmap.CompleteLayer3Information, cell=Cell(1, 999)),
+    "SU-04": sends_with(bssmap.CompleteLayer3Information, cell=Cell(1, 999)),
     "SU-05": loses(bssmap.VgcsAssignmentResult),
     "SU-06": loses(gcc.TerminationRequest),
     "SU-07": without_voice,
     "TE-01": ignores(gcc.TerminationReject),
     "TE-02": ignores(gcc.GetStatus),
     "UL-01": in_each_call(lambda call: call.arbiter.on_message(FREE)),
-    "UL-02": arbiter_does("_set", shows_free_with_a_talker),
-    "UL-03": arbiter_does("_request", asks_on_a_cells_connection),
-    "UL-04": words(Indication, cause=0x20),
-    "UL-05": words(Indication, cause=0x09),
-    "UL-06": arbiter_does("released", stays_busy),
+    "UL-02": uplink_control_does("_set_priority", shows_free_with_a_talker),
+    "UL-03": uplink_control_does("_request", asks_on_a_cells_connection),
+    "UL-04": sends_with(Indication, cause=0x20),
+    "UL-05": sends_with(Indication, cause=0x09),
+    "UL-06": uplink_control_does("released", stays_busy),
     "UL-07": loses(bssmap.UplinkRequestConfirmation),
-    "UL-08": words(Indication, cause=0x01),
-    "UL-09": on(Reject, lambda _, take, m: take(Acknowledge(priority=m.rejected_priority))),
+    "UL-08": sends_with(Indication, cause=0x01),
+    "UL-09": on(Reject, lambda _, obey, m: obey(Acknowledge(priority=m.rejected_priority))),
     "UL-10": on(Reject, then_frees),
     "UL-11": ignores(Release),
     "UL-12": on(Release, keeps_the_talker),
@@ -175,23 +175,25 @@ DEFECTS = {
     "UL-14": ignores(Seized),
     "UL-15": on(Seized, keeps_the_talker),
     "UL-16": loses(bssmap.ClearCommand, "receive"),
-    "TP-01": words(Request, priority=None),
-    "TP-02": words(Request, layer3=None),
+    "TP-01": sends_with(Request, priority=None),
+    "TP-02": sends_with(Request, layer3=None),
     "TP-03": on(Acknowledge, releases_the_new_talker),
     "TP-04": on(Seized, frees_after_an_eviction),
     "TP-05": on(Seized, keeps_the_talker),
     "TP-06": on(Seized, keeps_the_first_priority),
-    "TP-07": on(Acknowledge, lambda _, take, m: take(replace(m, priority=None))),
+    "TP-07": on(Acknowledge, lambda _, obey, m: obey(replace(m, priority=None))),
     "TP-08": on(Seized, obeys_any_seized),
     "TP-09": on(Seized, obeys_any_seized),
-    "TP-10": on(Reject, lambda arbiter, take, m: (take(m), arbiter._set(m.rejected_priority))),
-    "TP-11": on(Reject, lambda arbiter, take, m: (take(m), arbiter.evict("REJECT came"))),
-    "TP-12": on(Reject, lambda _, take, m: take(replace(m, rejected_priority=None))),
+    "TP-10": on(
+        Reject, lambda arbiter, obey, m: (obey(m), arbiter._set_priority(m.rejected_priority))
+    ),
+    "TP-11": on(Reject, lambda arbiter, obey, m: (obey(m), arbiter.evict("REJECT came"))),
+    "TP-12": on(Reject, lambda _, obey, m: obey(replace(m, rejected_priority=None))),
     "TP-13": loses(Indication),
-    "TP-14": words(Indication, priority=NORMAL),
+    "TP-14": sends_with(Indication, priority=NORMAL),
     "TP-15": on(Release, remembers_the_priority),
-    "EM-01": words(bssmap.EmergencyResetIndication, identity=None, layer3=None),
-    "EM-02": on(Seized, lambda _, take, m: take(replace(m, emergency_set=False))),
+    "EM-01": sends_with(bssmap.EmergencyResetIndication, identity=None, layer3=None),
+    "EM-02": on(Seized, lambda _, obey, m: obey(replace(m, emergency_set=False))),
     "EM-03": ignores(bssmap.EmergencyResetCommand),
     "EM-04": in_each_call(resets_by_itself),
     "EM-05": on(bssmap.EmergencyResetCommand, only_clears_the_mode),

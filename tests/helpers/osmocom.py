@@ -57,7 +57,7 @@ class Osmocom:
         )
 
     async def bsc(self, transport):
-        """osmo-bsc with its media gateway, and OML for its cell."""
+        """Start osmo-bsc, its media gateway, and the program that provides OML for its cell."""
 
         def edit(text):
             if transport == "ipa":
@@ -83,7 +83,7 @@ class Osmocom:
 
 
 async def listening(port):
-    """Another program's port gives no event to wait for, so this asks until it is there."""
+    """Poll until the port listens, because another program gives no event to wait for."""
     async with asyncio.timeout(30):
         while f":{port:04X} 00000000:0000 0A" not in Path("/proc/net/tcp").read_text():  # noqa: ASYNC110
             await asyncio.sleep(0.05)

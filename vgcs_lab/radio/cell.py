@@ -1,10 +1,14 @@
-"""One cell of a real BSC: the RSL link of its first transceiver. OML is another program's job."""
+"""One cell of a real BSC: the BTS's end of the RSL link of the first transceiver.
+
+The cell turns the stub mobiles' actions into RSL messages, and keeps a `RadioChannel` for each
+channel that the BSC activates. Another program must provide OML.
+"""
 
 from contextlib import suppress
 from itertools import count
 
-from bss_stub.mobile.air import Air, Station
 from bss_stub.mobile.mobile import Mobile, MobileError
+from bss_stub.mobile.radio import CellRadio, MobileRr
 from msc.codec import ipa, rr
 from msc.codec.base import DecodeError, Priority
 from msc.codec.identity import DESCRIPTIVE_REFERENCE, Cell
@@ -15,20 +19,20 @@ from msc.events import Events, Kind
 from msc.sigtran.routing import Wire, WireUser
 from msc.timers import Timer, Timers
 from vgcs_lab.radio import rsl
-from vgcs_lab.radio.channel import RadioChannel
+from vgcs_lab.radio.channel import ChannelState, RadioChannel
 from vgcs_lab.radio.rsl import Ie, Rsl, Type
 
 _ACCESS_SECONDS, _ACCESS_ATTEMPTS = 1, 4
 _FIRST_ATTACH_SECONDS, _ATTACH_SECONDS = 0.5, 5
 _RADIO_TIME = 0.3
-_REFUSALS = 10
+_MAX_REFUSALS = 10
 _OTHER_PROCEDURE = 0x10
 """The CHANNEL REQUEST cause that gets an SDCCH."""
 _IMMEDIATE_ASSIGNMENT = 0x3F
 
 
-class RslCell(Air):
-    """Its IPA unit ID is CI/0/0."""
+class RslCell(CellRadio):
+    """A cell whose IPA unit ID is CI/0/0."""
 
     frame_length = staticmethod(ipa.frame_length)
 
@@ -40,8 +44,8 @@ class RslCell(Air):
         self.radio_time = _RADIO_TIME if bss.stub.radio_time is None else bss.stub.radio_time
         self._keeps_talker = bss.stub.keep_talker
         self._wire: Wire | None = None
-        self._radio: dict[int, RadioChannel] = {}
-        self._accesses: dict[bytes, tuple[Station, Layer3, Timer]] = {}
+        self._active_channels: dict[int, RadioChannel] = {}
+        self._accesses: dict[bytes, tuple[MobileRr, Layer3, Timer]] = {}
         self._serial = count()
         self._refusals = 0
         self._unattached: list[Mobile] = []
@@ -54,17 +58,17 @@ class RslCell(Air):
     def closed(self, reason: str) -> None:
         self._wire = None
         self._refusals += 1
-        if self._refusals == _REFUSALS:
+        if self._refusals == _MAX_REFUSALS:
             reason = (
-                f"the BSC takes no RSL link for cell {self.cell}, as unit ID {self.cell.ci}/0/0."
+                f"the BSC accepts no RSL link for cell {self.cell}, as unit ID {self.cell.ci}/0/0."
                 " Check cells in the [[bss]], the unit ID at the BSC, and that OML is up"
             )
             self.events.emit(
                 Kind.LINK_FAILED, reason, bss=self.bss, cell=self.cell, key="bss.cells"
             )
         self._attaching.stop()
-        while self._radio:
-            self._radio.popitem()[1].close("the RSL link closed")
+        while self._active_channels:
+            self._active_channels.popitem()[1].close("the RSL link closed")
 
     def send(self, kind: Type, channel: int, *elements: tuple[Ie, bytes]) -> None:
         if self._wire:
@@ -74,8 +78,8 @@ class RslCell(Air):
         self.events.emit(Kind.IGNORED, reason, bss=self.bss, cell=self.cell)
 
     def channel(self, description: bytes) -> RadioChannel | None:
-        """The first octet of a Channel Description is the RSL channel number."""
-        return self._radio.get(description[0]) if description else None
+        """Find the channel of a Channel Description, whose first octet is the RSL number."""
+        return self._active_channels.get(description[0]) if description else None
 
     def receive(self, frame: bytes) -> None:
         try:
@@ -96,7 +100,7 @@ class RslCell(Air):
             self._wire.send(ipa.control(Control.ID_ACK))
 
     def _rsl(self, message: Rsl) -> None:
-        number, channel = message.channel, self._radio.get(message.channel)
+        number, channel = message.channel, self._active_channels.get(message.channel)
         self._refusals = 0
         match message.type:
             case Type.BCCH_INFORMATION:
@@ -105,21 +109,21 @@ class RslCell(Air):
                     mobile.registration.tmsi = None
                 self._attaching.start(_FIRST_ATTACH_SECONDS, self._attach)
             case Type.CHANNEL_ACTIVATION:  # A group channel is activated again for the caller.
-                self._radio.setdefault(number, RadioChannel(self, number))
+                self._active_channels.setdefault(number, RadioChannel(self, number))
                 self.send(Type.CHANNEL_ACTIVATION_ACK, number, (Ie.FRAME_NUMBER, b"\0\0"))
             case Type.RF_CHANNEL_RELEASE:
                 if channel:
-                    self._radio.pop(number).close("the BSC released its channel")
+                    self._active_channels.pop(number).close("the BSC released the channel")
                 self.send(Type.RF_CHANNEL_RELEASE_ACK, number)
             case Type.IMMEDIATE_ASSIGN:
-                self._assigned(message.elements.get(Ie.FULL_IMMEDIATE_ASSIGN, b""))
+                self._on_immediate_assign(message.elements.get(Ie.FULL_IMMEDIATE_ASSIGN, b""))
             case Type.NOTIFICATION:
-                self._notified(message.elements)
+                self._on_notification(message.elements)
             case _ if not (channel and channel.receive(message)):
                 self.ignore(f"RSL message {message.type:#04x} needs no action")
 
     def _attach(self) -> None:
-        """Until the BSC has its timeslots and its MSC, a location update fails."""
+        """Repeat the location updates, which fail until the BSC has its timeslots and its MSC."""
         self._unattached = [
             m for m in self._unattached if m in self.mobiles and not m.registration.tmsi
         ]
@@ -129,29 +133,29 @@ class RslCell(Air):
         if self._unattached:
             self._attaching.start(_ATTACH_SECONDS, self._attach)
 
-    def establish(self, mobile: Station, first: Layer3) -> None:
+    def establish(self, mobile: MobileRr, first: Layer3) -> None:
         if isinstance(first, rr.PriorityUplinkRequest) and mobile.link:
-            raise MobileError(f"{mobile.subscriber} must let go of the uplink first")
+            raise MobileError(f"{mobile.subscriber} must release the uplink first")
         self._request_channel(mobile, first, _ACCESS_ATTEMPTS)
 
-    def _request_channel(self, mobile: Station, first: Layer3, attempts: int) -> None:
+    def _request_channel(self, mobile: MobileRr, first: Layer3, attempts: int) -> None:
         if not attempts:
             mobile.link_down(None, "the BSC assigned no channel")
             return
         serial, timer = next(self._serial), Timer(self.timers)
         reference = bytes([_OTHER_PROCEDURE | serial % 16, serial // 16 % 32 << 3, 0])
 
-        def again() -> None:
+        def retry() -> None:
             self._accesses.pop(reference, None)
             self._request_channel(mobile, first, attempts - 1)
 
-        timer.start(_ACCESS_SECONDS, again)
+        timer.start(_ACCESS_SECONDS, retry)
         self._accesses[reference] = mobile, first, timer
         delay = Ie.ACCESS_DELAY, b"\0"
         self.send(Type.CHANNEL_REQUIRED, rsl.RACH, (Ie.REQUEST_REFERENCE, reference), delay)
 
-    def _assigned(self, block: bytes) -> None:
-        """The block has its length, header and page mode, the channel, then our reference."""
+    def _on_immediate_assign(self, block: bytes) -> None:
+        """The block holds a length, a header, a page mode, the channel and our reference."""
         channel = self.channel(block[4:5])
         if channel and block[2] == _IMMEDIATE_ASSIGNMENT and block[7:10] in self._accesses:
             mobile, first, timer = self._accesses.pop(block[7:10])
@@ -159,9 +163,9 @@ class RslCell(Air):
             mobile.link_up(channel)
             channel.establish(mobile, first)
         else:
-            self.ignore(f"this is no assignment for a mobile of ours: {block.hex()}")
+            self.ignore(f"IMMEDIATE ASSIGN answers no request of this cell: {block.hex()}")
 
-    def _notified(self, elements: dict[int, bytes]) -> None:
+    def _on_notification(self, elements: dict[int, bytes]) -> None:
         reference = DESCRIPTIVE_REFERENCE.read(elements.get(Ie.GROUP_CALL_REFERENCE, b""), "call")
         if channel := self.channel(elements.get(Ie.CHANNEL_DESCRIPTION, b"")):
             channel.reference = reference
@@ -169,31 +173,36 @@ class RslCell(Air):
         elif channel := self._group_channel(reference.number):
             channel.stop_notifying()
 
-    def take_in(self, mobile: Station, command: bytes) -> bool:
-        """A HANDOVER COMMAND has its header, the cell, then the channel."""
+    def handover_access(self, mobile: MobileRr, command: bytes) -> bool:
+        """In HANDOVER COMMAND, the channel follows the header and the cell."""
         if channel := self.channel(command[4:5]):
-            channel.take_in(mobile)
+            channel.handover_access(mobile)
         return channel is not None
 
     def _group_channel(self, call: int) -> RadioChannel | None:
         return next(
-            (c for c in self._radio.values() if c.reference and c.reference.number == call), None
+            (
+                c
+                for c in self._active_channels.values()
+                if c.reference and c.reference.number == call
+            ),
+            None,
         )
 
-    def access(self, mobile: Station, call: int, priority: Priority | None, first: Layer3) -> None:
+    def access(self, mobile: MobileRr, call: int, priority: Priority | None, first: Layer3) -> None:
         """A BTS grants the uplink by itself, and marks it busy, before the BSC hears of it."""
         channel = self._group_channel(call)
         if priority is None:
-            mobile.grant_errand()
+            mobile.grant_message_access()
             self.ignore(f"RSL has no uplink access that delivers {first.NAME} alone")
-        elif channel and channel.has_talker and self._keeps_talker:
-            mobile.refuse("its cell ignores the access: the BSC has not released the last talker")
+        elif channel and channel.state is ChannelState.LINKED and self._keeps_talker:
+            mobile.refuse("the cell ignores the access: the BSC has not released the last talker")
         elif channel and mobile.grant(channel):
             self.send(Type.TALKER_DETECTION, channel.number, (Ie.ACCESS_DELAY, b"\0"))
             channel.establish(mobile, first)
             channel.set_uplink(is_busy=True)
         elif channel and isinstance(first, rr.TalkerIndication):
             self.send(Type.TALKER_DETECTION, channel.number, (Ie.ACCESS_DELAY, b"\0"))
-            channel.miss_talker()
+            channel.fail_talker_access()
         else:
             mobile.refuse("the uplink of this cell is only for a mobile that wants to talk")

@@ -1,11 +1,12 @@
 """One radio channel that the BSC has activated: its layer 2 link and its RTP stream."""
 
+from enum import Enum, auto
 from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
 from bss_stub.bss.voice import Stream
 from bss_stub.mobile import checks
-from bss_stub.mobile.air import Station, UplinkState
+from bss_stub.mobile.radio import MobileRr, UplinkState
 from msc.codec import layer3, rr
 from msc.codec.endpoint import Endpoint
 from msc.codec.identity import CallReference, Cell
@@ -21,38 +22,47 @@ _UPLINK_BUSY, _ASSIGNMENT_COMMAND = b"\x06\x2a", b"\x06\x2e"
 _MODE_MODIFY_ACK, _ASSIGNMENT_COMPLETE = b"\x06\x17", b"\x06\x29\x00"
 _HANDOVER_COMPLETE = b"\x06\x2c\x00"
 _UPLINK_FREE = b"\x08"
-"""It has the short header of TS 44.018 §10.4.2."""
+"""UPLINK FREE has the short header of TS 44.018 §10.4.2."""
 _MAIN_LINK = Ie.LINK, b"\0"
 _RADIO_LINK_FAILURE = Ie.CAUSE, b"\x01"
 _TALKER_ACCESS_FAILURE = Ie.CAUSE, b"\x03"
+
+
+class ChannelState(Enum):
+    ACTIVE = auto()
+    LINKED = auto()
+    """A mobile has established its link. As in osmo-bts, only RELEASE REQUEST ends this state."""
+    RELEASED = auto()
+    """The channel sends nothing more, because the BSC may have given its number to another."""
 
 
 class RadioChannel:
     def __init__(self, cell: "RslCell", number: int) -> None:
         self.cell = cell
         self.number = number
-        self.mobile: Station | None = None
+        self.mobile: MobileRr | None = None
         self.reference: CallReference | None = None
-        """Set once the BSC has notified this as a group channel."""
+        """The call, once the BSC's NOTIFICATION COMMAND has made this a group channel."""
         self.is_busy = True
-        self.has_talker = False
-        """As osmo-bts has it: from the access until the link is released on RSL."""
-        self._moving = Timer(cell.timers)
+        self.state = ChannelState.ACTIVE
+        self._radio_timer = Timer(cell.timers)
         self._stream: Stream | None = None
 
     def _to_bsc(self, kind: Type, *elements: tuple[Ie, bytes]) -> None:
-        self.cell.send(kind, self.number, *elements)
+        if self.state is not ChannelState.RELEASED:
+            self.cell.send(kind, self.number, *elements)
 
     def _data(self, octets: bytes) -> None:
         self._to_bsc(Type.DATA_INDICATION, _MAIN_LINK, (Ie.LAYER3, octets))
 
-    def establish(self, mobile: Station, first: Layer3 | None) -> None:
-        self.mobile, self.has_talker = mobile, True
+    def establish(self, mobile: MobileRr, first: Layer3 | None) -> None:
+        self.mobile, self.state = mobile, ChannelState.LINKED
         carried = [(Ie.LAYER3, layer3.encode(first))] if first else []
         self._to_bsc(Type.ESTABLISH_INDICATION, _MAIN_LINK, *carried)
 
     def send(self, message: Layer3) -> None:
-        if self.mobile or not isinstance(message, rr.UplinkRelease):  # Else on its next channel.
+        # During an assignment, the mobile sends UPLINK RELEASE on its new channel instead.
+        if self.mobile or not isinstance(message, rr.UplinkRelease):
             self._data(layer3.encode(message))
 
     @property
@@ -61,13 +71,15 @@ class RadioChannel:
 
     def hand_over(self, cell: Cell) -> bool:
         if self.mobile:
-            self.mobile.stay("the lab's radio sends no measurement reports to a real BSC")
+            self.mobile.on_handover_failed(
+                "the lab's radio sends no measurement reports to a real BSC"
+            )
         return True
 
-    def take_back(self) -> bool:
+    def revert(self) -> bool:
         return self.mobile is not None
 
-    def take_in(self, mobile: Station) -> None:
+    def handover_access(self, mobile: MobileRr) -> None:
         self._to_bsc(Type.HANDOVER_DETECTION, (Ie.ACCESS_DELAY, b"\0"))
         self.establish(mobile, None)
         self._data(_HANDOVER_COMPLETE)
@@ -81,10 +93,10 @@ class RadioChannel:
         self.mobile = None
         self._to_bsc(Type.CONNECTION_FAILURE, _RADIO_LINK_FAILURE)
 
-    def miss_talker(self) -> None:
-        """The grant has been repeated often enough, and no mobile has set up its link."""
+    def fail_talker_access(self) -> None:
+        """Report, after the time for repeated grants, that no mobile established its link."""
         failure = Type.CONNECTION_FAILURE, _TALKER_ACCESS_FAILURE
-        self._moving.start(self.cell.radio_time, lambda: self._to_bsc(*failure))
+        self._radio_timer.start(self.cell.radio_time, lambda: self._to_bsc(*failure))
 
     def set_uplink(self, is_busy: bool) -> None:
         self.is_busy = is_busy
@@ -98,12 +110,12 @@ class RadioChannel:
                 self._downlink(elements.get(Ie.LAYER3, b""))
             case Type.RELEASE_REQUEST:
                 self._to_bsc(Type.RELEASE_CONFIRM, (Ie.LINK, elements.get(Ie.LINK, b"\0")))
-                self.has_talker = False
-                self._unlink("the BSC released its link")
+                self.state = ChannelState.ACTIVE
+                self._unlink("the BSC released the link")
             case Type.MODE_MODIFY:
                 self._to_bsc(Type.MODE_MODIFY_ACK)
             case Type.CRCX | Type.MDCX:
-                self._connect(message)
+                self._connect_rtp(message)
             case Type.DLCX:
                 self._to_bsc(Type.DLCX_ACK)
             case _:
@@ -117,21 +129,23 @@ class RadioChannel:
             self.cell.ignore(f"no mobile is on channel {self.number:#04x} to take {octets.hex()}")
         elif octets.startswith(_CHANNEL_RELEASE):
             self._to_bsc(Type.RELEASE_INDICATION, _MAIN_LINK)
-            self._unlink("the BSC released its channel")
+            self._unlink("the BSC released the channel")
         elif octets.startswith(_UPLINK_RELEASE):
             self._unlink("the BSC sent UPLINK RELEASE")
         elif octets.startswith(_MODE_MODIFY):
             self._data(_MODE_MODIFY_ACK + octets[2:6])
         elif octets.startswith(_ASSIGNMENT_COMMAND) and (target := self.cell.channel(octets[2:3])):
             mobile, self.mobile = self.mobile, None
-            target._moving.start(self.cell.radio_time, lambda: target._arrive(mobile, self))
+            target._radio_timer.start(
+                self.cell.radio_time, lambda: target._complete_assignment(mobile, self)
+            )
         else:
             self.mobile.receive(checks.read(octets))
 
-    def _arrive(self, mobile: Station, origin: "RadioChannel") -> None:
-        """What was sent on the old channel meanwhile has missed the mobile."""
-        if self.cell.channel(bytes([self.number])) is not self:
-            mobile.link_down(origin, "the channel that it was assigned to has gone")
+    def _complete_assignment(self, mobile: MobileRr, origin: "RadioChannel") -> None:
+        """Move the mobile here. It has missed what was sent on its old channel meanwhile."""
+        if self.state is ChannelState.RELEASED:
+            mobile.link_down(origin, "the BSC released the channel that it had assigned")
             return
         self.establish(mobile, None)
         self._data(_ASSIGNMENT_COMPLETE)
@@ -140,7 +154,7 @@ class RadioChannel:
         else:
             self.send(rr.UplinkRelease())
 
-    def _connect(self, message: Rsl) -> None:
+    def _connect_rtp(self, message: Rsl) -> None:
         if self._stream is None:
             self._stream = Stream(self.cell.rtp_host, None, self._play, self.cell.events)
         host, port = message.elements.get(Ie.REMOTE_IP), message.elements.get(Ie.REMOTE_PORT)
@@ -170,6 +184,7 @@ class RadioChannel:
             self.cell.announce(reference, None)
 
     def close(self, reason: str) -> None:
+        self.state = ChannelState.RELEASED
         self.stop_notifying()
         self._unlink(reason)
         if self._stream:

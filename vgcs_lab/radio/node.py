@@ -1,7 +1,7 @@
 """The cells and mobiles of one real BSC, as a node of the lab."""
 
-from bss_stub.mobile.air import Air
-from bss_stub.mobile.population import Population
+from bss_stub.mobile.radio import CellRadio
+from bss_stub.mobile.table import MobileTable
 from bss_stub.operations import MobileOperations
 from bss_stub.server import MobilesNode
 from msc.codec.identity import Cell
@@ -22,13 +22,13 @@ class RadioOperations(MobileOperations):
 
 class RadioNode(MobilesNode):
     def _open(self, clock: Clock, links: Links) -> list[str]:
-        row, cells = self._row, dict[Cell, Air]()
+        row, cells = self._row, dict[Cell, CellRadio]()
         assert row.rsl
         host = rtp_host(row.stub.rtp_host)
         for cell in row.cells:
             cells[cell] = air = RslCell(cell, row, host, clock.timers, self.events)
             links.keep_connected(row.rsl, air.connected)
-        population = Population(self.config, cells, clock.timers, self.events)
-        self._connect(population)
-        self.operations = RadioOperations(population)
+        mobile_table = MobileTable(self.config, cells, clock.timers, self.events)
+        self._enable_transfers(mobile_table)
+        self.operations = RadioOperations(mobile_table)
         return [f"rsl for cell {cell}, connecting to {row.rsl}" for cell in cells]

@@ -1,4 +1,4 @@
-"""As much of RSL (TS 48.058, with the ip.access additions) as a cell in a group call needs."""
+"""The part of RSL (TS 48.058, with the ip.access additions) that a group call needs."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -59,7 +59,7 @@ _FIXED_SIZES = dict.fromkeys(bytes.fromhex("01 02 03 04 09 0d 11 14 18 1e f2 f4 
 _FIXED_SIZES |= {0x08: 2, 0xF1: 2, 0xF3: 2, 0xF8: 2, 0x13: 3, 0x17: 2, 0xF0: 4, 0xF5: 4}
 _READ = {Type.DATA_REQUEST, Type.UNIT_DATA_REQUEST, Type.RELEASE_REQUEST, Type.NOTIFICATION}
 _READ |= {Type.IMMEDIATE_ASSIGN, Type.CRCX, Type.MDCX}
-"""Of the other messages we need only the channel."""
+"""The messages whose elements are decoded. For any other, only the channel number is needed."""
 
 
 class Rsl(NamedTuple):

@@ -1,11 +1,11 @@
-"""What every part of the stub BSS works with: its way to the MSC, its settings and its cells."""
+"""What all parts of the stub BSS share: the A interface, the settings and the cells."""
 
 from collections.abc import Callable
 from typing import Literal
 
-from bss_stub.bss.capacity import Capacity
+from bss_stub.bss.channel_pool import ChannelPool
 from bss_stub.mobile import checks
-from bss_stub.mobile.air import Air
+from bss_stub.mobile.radio import CellRadio
 from msc.codec import bssap
 from msc.codec.base import Message
 from msc.codec.bssmap import Coding
@@ -23,14 +23,14 @@ FULL_RATE_CHANNEL = 0x98
 
 
 def decode(data: bytes, coding: Coding) -> Message:
-    """A BSS does not read what is for the mobile, so it passes a faulty message on."""
+    """Decode BSSAP. A BSS does not read DTAP, so a faulty GCC message reaches the mobile."""
     if data[:1] == bssap.DTAP and len(data) > 3 and data[2] == len(data) - 3:
         return checks.read(data[3:])
     return bssap.decode(data, coding)
 
 
-class Site(BssapPeer):
-    """As a `BssapPeer`, this is the MSC that the stub talks to."""
+class BssContext(BssapPeer):
+    """The base of `StubBss`. Its `BssapPeer` methods address the MSC."""
 
     def __init__(
         self, lab: Config, config: model.Bss, timers: Timers, events: Events, rtp_host: str | None
@@ -41,16 +41,16 @@ class Site(BssapPeer):
         self.config = config
         self.rtp_host = rtp_host
         self.cell = config.find_cell
-        self.cells: dict[Cell, Air] = {}
+        self.cells: dict[Cell, CellRadio] = {}
         self.conditions: dict[Cell, Condition] = {}
-        """The cells that are out of order. A silent one answers no assignment."""
-        self.capacity = Capacity(config.stub.channels)
+        """The cells that are out of order. A silent cell does not answer an assignment."""
+        self.channel_pool = ChannelPool(config.stub.channels)
 
     def timer(self) -> Timer:
         return Timer(self.stack.timers)
 
-    def after(self, timer: Timer, share: float, action: Callable[[], None]) -> None:
-        """Act once the radio has had this share of the time of an assignment."""
+    def after_radio_time(self, timer: Timer, share: float, action: Callable[[], None]) -> None:
+        """Run `action` after this share of `radio_time`, or at once if there is no such time."""
         if seconds := self.config.stub.radio_time:
             timer.start(seconds * share, action)
         else:

@@ -1,15 +1,18 @@
-"""A mobile's layers, joined: what the cell and the network do to it.
+"""A mobile's protocol stack: how it reacts to its cell and to the network.
 
-It is a test mobile: it asks the network for whatever it is told to, and checks no SIM first.
+`MobileStack` joins call control, registration, uplink access and audio. Its state is that of call
+control (`states.py`). The subclass `Mobile` adds the user's actions.
+
+This is a test mobile: it sends any request that it is told to send, and checks no rights on a SIM.
 """
 
 from collections.abc import Callable
 
 from bss_stub.mobile.access import UplinkAccess
-from bss_stub.mobile.air import Air, RadioLink, Station
 from bss_stub.mobile.audio import Audio
-from bss_stub.mobile.checks import Garbled
+from bss_stub.mobile.checks import UndecodableGcc
 from bss_stub.mobile.control import CallControl
+from bss_stub.mobile.radio import CellRadio, MobileRr, RadioLink
 from bss_stub.mobile.registration import Registration
 from bss_stub.mobile.states import (
     COMM,
@@ -38,14 +41,14 @@ from msc.events import Events, Kind
 from msc.timers import Timer, Timers
 
 _RELEASE_SECONDS = 2
-"""A dedicated channel that the mobile has let go of is given up after so long."""
+"""After UPLINK RELEASE on a dedicated channel, the mobile waits this long for its release."""
 _STATUSES = {U0: "idle", U3: "idle", U4: "idle", U0P: "calling", U1: "calling"}
 _STATUSES |= {U2WS: "requesting", U5: "terminating"}
 
 
-class Handset(Station):
+class MobileStack(MobileRr):
     def __init__(
-        self, config: Config, subscriber: Subscriber, air: Air, timers: Timers, events: Events
+        self, config: Config, subscriber: Subscriber, air: CellRadio, timers: Timers, events: Events
     ) -> None:
         self.subscriber = subscriber
         self.air = air
@@ -53,17 +56,17 @@ class Handset(Station):
         self.reference = None
         self.priority = self.obtained = NORMAL
         self.declined: set[int] = set()
-        """The calls of its cell that it has left, or that have ended for it."""
+        """The calls in the cell that the mobile does not rejoin: it left them, or they ended."""
         self.control = CallControl(self, timers)
         self.registration = Registration(self, config.msc.plmn)
         self.access = UplinkAccess(self, timers)
         self.audio = Audio(self, config.subscriber_names, timers, self.report)
         self.setup: gcc.AnySetup | None = None
-        self.on_rest: Callable[[], None] = lambda: None
-        """Is told when the mobile has come to have no link."""
+        self.on_no_link: Callable[[], None] = lambda: None
+        """Called when the mobile may have lost its last link, so that a move can continue."""
         self._events = events
         self._joining: CallReference | None = None
-        self._only_answers = False
+        self._wants_uplink_for_status = False
         self._release = Timer(timers)
 
     @property
@@ -98,17 +101,17 @@ class Handset(Station):
         self._release.stop()
         self.link, update, self.registration.outcome = None, self.registration.outcome, None
         if update:
-            self.report(update, f"its location update is over: {reason}")
-        if self.control.beneath in (U0P, U1):
+            self.report(update, f"the location update has ended: {reason}")
+        if self.control.underlying_state in (U0P, U1):
             self.clear(reason)
-        elif self.control.beneath in (U2SL, U2SR):
+        elif self.control.underlying_state in (U2SL, U2SR):
             self._listen("evicted", reason)
         elif self.state is U2WR:
-            self.take_mode()
+            self.enter_receive_mode()
         elif self.state is U2WS:
             self.access.attempt()
-        self.look_around()
-        self.on_rest()
+        self.select_call()
+        self.on_no_link()
 
     def grant(self, link: RadioLink, priority: Priority | None = None) -> bool:
         if self.state is not U2WS or self.link or priority not in (None, self.priority):
@@ -117,8 +120,8 @@ class Handset(Station):
         self.link, self.priority, self.obtained = link, priority or NORMAL, priority or NORMAL
         return self.control.go(Input.RR_TRANSMIT)
 
-    def grant_errand(self) -> bool:
-        return self.access.end_errand()
+    def grant_message_access(self) -> bool:
+        return self.access.end_message_access()
 
     def other_granted(self) -> None:
         self.access.other_granted()
@@ -128,51 +131,51 @@ class Handset(Station):
             self._listen("refused", reason)
 
     def assign(self, link: RadioLink) -> None:
-        self.link, beneath = link, self.control.beneath
-        if beneath not in (U2SL, U2SR, U0P, U1):  # It has let go on the way.
+        self.link, underlying_state = link, self.control.underlying_state
+        if underlying_state not in (U2SL, U2SR, U0P, U1):  # The user released meanwhile.
             link.send(rr.UplinkRelease())
-            self.link_down(link, "it has let go")
-        elif link.is_dedicated != (beneath is U2SL):
+            self.link_down(link, "the mobile has released the uplink")
+        elif link.is_dedicated != (underlying_state is U2SL):
             self.control.go(Input.RR_DEDICATED if link.is_dedicated else Input.RR_TRANSMIT)
 
     def hear(self, frame: bytes) -> None:
         if D_ATT in self.control.attributes:
             self.audio.hear(frame)
 
-    def notice(self, call: int, was_busy: bool | None) -> None:
+    def on_group_channel(self, call: int, was_busy: bool | None) -> None:
         uplink = self.uplink
         if call not in self.air.channels:
             self.declined.discard(call)
         if call != self.call:
-            self.look_around()
+            self.select_call()
         elif uplink is None:
-            if self.control.beneath is not U2SL:
+            if self.control.underlying_state is not U2SL:
                 self.clear("the group channel was released")
         else:
             if was_busy not in (None, uplink.is_busy):
                 word = "busy" if uplink.is_busy else "free"
-                self.report(word, "its cell says how the uplink stands")
+                self.report(word, f"the cell announced that the uplink is {word}")
             if self.state is U2WS and not self.link:
-                self.access.heard(uplink)
+                self.access.on_uplink_state(uplink)
             elif self.state is U2NC:
-                self._listen("listening", "the group channel is there")
+                self._listen("listening", "the cell has a group channel for the call")
             elif self.state is not U2WS and (self.priority, uplink.priority) == (EMERGENCY, NORMAL):
                 self.priority = NORMAL  # Emergency mode was reset.
 
     def receive(self, message: Message, is_acknowledged: bool = True) -> None:
         named = getattr(message, "identity", None)
         if not is_acknowledged and named not in (None, self.identity, self.subscriber.imsi):
-            return  # TS 44.068 §5: it is for another mobile.
+            return  # TS 44.068 §5: the message is for another mobile.
         match message:
-            case gcc.GroupControl() | Garbled():
+            case gcc.GroupControl() | UndecodableGcc():
                 self.control.receive(message)
             case mm.CmServiceAccept() if self.setup and self.control.go(Input.MM_ESTABLISHED):
                 self.send(self.setup)
                 self.control.send_pending()
             case mm.CmServiceReject() if self.state is U0P:
-                self.clear("its service request was rejected", cause=message.cause)
+                self.clear("the network sent CM SERVICE REJECT", cause=message.cause)
             case _ if not self.registration.receive(message):
-                self.ignore(message, "it does not fit the mobile's state")
+                self.ignore(message, "the mobile's state does not allow it")
 
     # From call control
 
@@ -182,11 +185,11 @@ class Handset(Station):
                 self.reference = message.reference._replace(broadcast=message.broadcast)
                 self.priority = self.obtained = message.priority
                 if not message.originator:
-                    self._listen("listening", "the network passed it to the running call")
-                self.look_around()
-            case gcc.SetParameter() if self._only_answers and self.status == "talking":
+                    self._listen("listening", "the network put the caller into the running call")
+                self.select_call()
+            case gcc.SetParameter() if self._wants_uplink_for_status and self.status == "talking":
                 self.control.send_pending()
-                self.let_go("it has answered GET STATUS")
+                self.release_uplink("the mobile has answered GET STATUS")
             case gcc.SetParameter():
                 if self.status == "talking":
                     reason = "the network sent SET PARAMETER"
@@ -196,13 +199,14 @@ class Handset(Station):
                 self.decline()
                 self.clear("the network sent TERMINATION", cause=message.cause)
             case gcc.TerminationReject():
-                self.report("termination-rejected", "the network refused", cause=message.cause)
+                reason = "the network sent TERMINATION REJECT"
+                self.report("termination-rejected", reason, cause=message.cause)
             case gcc.TerminationRequest():
-                self.report("terminating", "it sent TERMINATION REQUEST")
+                self.report("terminating", "the mobile sent TERMINATION REQUEST")
 
     def ask_for_uplink(self) -> None:
-        self.request(NORMAL, None, "it has to answer GET STATUS")
-        self._only_answers = self.state is U2WS
+        self.request(NORMAL, None, "the mobile has to answer GET STATUS")
+        self._wants_uplink_for_status = self.state is U2WS
 
     def abort(self, reason: str) -> None:
         link, self.link, self.registration.outcome = self.link, None, None
@@ -213,29 +217,33 @@ class Handset(Station):
     def ignore(self, message: Message, why: str) -> None:
         self._events.emit(Kind.IGNORED, f"{message.NAME}: {why}", subscriber=self.subscriber)
 
-    # The steps that its user's actions are made of
+    # The steps of the user's actions
 
     def attach_voice(self) -> None:
         attributes = self.control.attributes
         self.audio.mute()
-        if self.air.has_voice and self.control.beneath in U2 and U_ATT | COMM in attributes:
+        if (
+            self.air.has_voice
+            and self.control.underlying_state in U2
+            and U_ATT | COMM in attributes
+        ):
             self.audio.speak()
 
     def request(self, priority: Priority, forged_token: int | None, reason: str) -> None:
         if not self.control.go(Input.TALK):
-            self._listen("refused", "its cell has no group channel")
+            self._listen("refused", "the cell has no group channel")
             return
         self.priority = priority
         self.report("requesting", reason)
         self.access.prepare(forged_token)
-        if not self.link:  # Else it waits until its dedicated channel is released.
+        if not self.link:  # Otherwise the access waits for the dedicated channel's release.
             self.access.attempt()
 
-    def let_go(self, reason: str) -> None:
-        link = self.link if self.control.go(Input.LET_GO) else None
+    def release_uplink(self, reason: str) -> None:
+        link = self.link if self.control.go(Input.RELEASE_UPLINK) else None
         if link and link.is_dedicated:
             self._release.start(_RELEASE_SECONDS, lambda: self.link_down(link, reason))
-            self._quiet()
+            self._stop_talking()
             self.report("listening", reason)
         else:
             self.link = None if link else self.link
@@ -243,9 +251,9 @@ class Handset(Station):
         if link:
             link.send(rr.UplinkRelease())
 
-    def quit(self, change: str, reason: str) -> None:
-        """§6.4.2: leave the call, and give the uplink back."""
-        link = self.link if self.control.beneath in (U2SL, U2SR) else None
+    def leave_call(self, change: str, reason: str) -> None:
+        """Leave the call and release the uplink (§6.4.2)."""
+        link = self.link if self.control.underlying_state in (U2SL, U2SR) else None
         if link or self.state in (U2WR, U2WS):
             self.link = None
         if link:
@@ -256,25 +264,25 @@ class Handset(Station):
         if self.call is not None and self.uplink:
             self.declined.add(self.call)
 
-    def _quiet(self) -> None:
+    def _stop_talking(self) -> None:
         self.audio.stop()
         self.access.stop()
         self.priority = self.obtained = NORMAL
-        self.control.termination, self._only_answers = None, False
+        self.control.termination, self._wants_uplink_for_status = None, False
 
-    def take_mode(self) -> None:
+    def enter_receive_mode(self) -> None:
         self.control.go(Input.RR_RECEIVE if self.uplink else Input.RR_IDLE)
 
     def _listen(self, change: str, reason: str) -> None:
         lost = NORMAL if change == "listening" else self.priority
-        self._quiet()
-        self.take_mode()
+        self._stop_talking()
+        self.enter_receive_mode()
         self.report(change, reason, priority=lost)
-        self.on_rest()
+        self.on_no_link()
 
     def reset(self, change: str | None, reason: str, **fields: object) -> None:
-        self._quiet()
-        self.access.end_errand()
+        self._stop_talking()
+        self.access.end_message_access()
         self.control.go(Input.CLEAR)
         if change:
             self.report(change, reason, **fields)
@@ -282,17 +290,20 @@ class Handset(Station):
 
     def clear(self, reason: str, **fields: object) -> None:
         self.reset("idle", reason, **fields)
-        self.look_around()
-        self.on_rest()
+        self.select_call()
+        self.on_no_link()
 
     # Choosing a call
 
-    def look_around(self) -> None:
-        """M1 and M4: it joins the highest call whose reference ends in one of its group IDs."""
-        if self.control.beneath in (U0P, U1):
+    def select_call(self) -> None:
+        """Join the call with the highest eMLPP level among the mobile's groups (rules M1, M4).
+
+        A call belongs to a group if its reference ends in the group ID.
+        """
+        if self.control.underlying_state in (U0P, U1):
             return
         if self._joining and self._joining.number in self.air.channels:
-            self.accept(self._joining, "it was notified of the call")
+            self.accept(self._joining, "the mobile was notified of the call")
             return
         endings = tuple(map(str, self.subscriber.rights))
         ours = [r for r, _ in self.air.channels.values() if str(r.number).endswith(endings)]
@@ -301,15 +312,15 @@ class Handset(Station):
         if self.reference is None:
             self.reset(None, "")
             if best:
-                self.accept(best, "it was notified of the call")
+                self.accept(best, "the mobile was notified of the call")
             elif ours:
                 self.control.go(Input.NOTIFICATION)
         elif best and (self.state is U2NC or best.call_priority > self.reference.call_priority):
-            self.quit("left", f"call {best.number} goes before this one")
-            self.accept(best, "it was notified of the call")
+            self.leave_call("left", f"call {best.number} takes precedence over this call")
+            self.accept(best, "the mobile was notified of the call")
 
     def accept(self, reference: CallReference, reason: str) -> None:
-        """§6.2.3. RR cannot join a group channel while it has a dedicated one."""
+        """Join the call (§6.2.3). While the mobile has a dedicated channel, it waits in U4."""
         self.control.is_broadcast = reference.broadcast
         self.control.go(Input.NOTIFICATION)
         self.control.go(Input.JOIN)

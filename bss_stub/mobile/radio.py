@@ -1,6 +1,6 @@
-"""What a cell and its mobiles see of each other.
+"""The radio interface between a cell (`CellRadio`) and its mobiles (`MobileRr`).
 
-The stub implements the cell, and so does the RSL peer of a real BSC.
+The stub BSS implements the cell, and so does the lab's RSL peer of a real BSC.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ class UplinkState(NamedTuple):
 
     is_busy: bool
     priority: Priority | None = None
-    """The talker's, where the BSS knows of priorities."""
+    """The talker's priority, if the BSS supports talker priority."""
     emergency_mode: bool = False
     token: int = 0
 
@@ -33,24 +33,24 @@ class RadioLink(Protocol):
     def speak(self, frame: bytes) -> None: ...
 
     def fail(self) -> None:
-        """The mobile has vanished."""
+        """Report a radio link failure."""
 
     def hand_over(self, cell: Cell) -> bool:
-        """The mobile hears that cell best. Return False if the BSS cannot act on it yet."""
+        """Ask for a handover to the cell. Return False if the BSS cannot start one yet."""
 
-    def take_back(self) -> bool:
-        """The mobile has not got into its new cell. Return whether this link is still there."""
+    def revert(self) -> bool:
+        """Return to this link after a failed handover. Return False if the link has gone."""
 
 
-class Station(ABC):
-    """A mobile, as far as its radio resource layer goes."""
+class MobileRr(ABC):
+    """A mobile's radio resource (RR) layer, which is all that a cell sees of the mobile."""
 
     subscriber: Subscriber
-    air: "Air"
+    air: "CellRadio"
     link: RadioLink | None
     reference: CallReference | None
     priority: Priority
-    """What it talks at, or asks for."""
+    """The talker priority that the mobile holds or is requesting."""
 
     @property
     def call(self) -> int | None:
@@ -77,34 +77,34 @@ class Station(ABC):
 
     @abstractmethod
     def grant(self, link: RadioLink, priority: Priority | None = None) -> bool:
-        """Take the uplink, or return False if this request has been given up."""
+        """Take the uplink. Return False if the mobile has given up its request."""
 
     @abstractmethod
-    def grant_errand(self) -> bool:
-        """The same, for an access that only delivers one message."""
+    def grant_message_access(self) -> bool:
+        """Take the uplink for one message. Return False if no message access is pending."""
 
     @abstractmethod
     def other_granted(self) -> None:
-        """It has heard a grant that is for another mobile."""
+        """Handle an uplink grant that is addressed to another mobile."""
 
     @abstractmethod
     def refuse(self, reason: str) -> None: ...
 
     @abstractmethod
     def assign(self, link: RadioLink) -> None:
-        """It moves to this channel."""
+        """Move to this channel, after an assignment or a handover."""
 
     @abstractmethod
     def change_cell(self, command: bytes | None) -> None:
-        """It is handed over: inside its BSS, or by this HANDOVER COMMAND."""
+        """Obey this HANDOVER COMMAND. With None, the handover is inside the BSS."""
 
     @abstractmethod
-    def stay(self, reason: str) -> None:
-        """Its handover has come to nothing."""
+    def on_handover_failed(self, reason: str) -> None:
+        """Stay in the present cell."""
 
     @abstractmethod
-    def notice(self, call: int, was_busy: bool | None) -> None:
-        """A group channel of the cell has changed."""
+    def on_group_channel(self, call: int, was_busy: bool | None) -> None:
+        """Handle a change of the call's group channel. `was_busy` is None for a new channel."""
 
     @abstractmethod
     def receive(self, message: Message, is_acknowledged: bool = True) -> None: ...
@@ -113,39 +113,40 @@ class Station(ABC):
     def hear(self, frame: bytes) -> None: ...
 
 
-class Air(ABC):
+class CellRadio(ABC):
     def __init__(self, cell: Cell, bss: str, priority_by_rach: bool, has_voice: bool) -> None:
         self.cell = cell
         self.bss = bss
         self.priority_by_rach = priority_by_rach
         self.has_voice = has_voice
-        self.mobiles: list[Station] = []
+        self.mobiles: list[MobileRr] = []
         self.channels: dict[int, tuple[CallReference, UplinkState]] = {}
 
     @abstractmethod
-    def establish(self, mobile: Station, first: Layer3) -> None:
+    def establish(self, mobile: MobileRr, first: Layer3) -> None:
         """Ask for a dedicated channel by RACH. The mobile gets `link_up`, or `link_down`."""
 
     @abstractmethod
-    def access(self, mobile: Station, call: int, priority: Priority | None, first: Layer3) -> None:
-        """Ask for the uplink on the group channel. The mobile gets `grant`, or `refuse`.
+    def access(self, mobile: MobileRr, call: int, priority: Priority | None, first: Layer3) -> None:
+        """Ask for the uplink on the group channel. The mobile gets `grant` or `refuse`.
 
-        With no priority it is an errand: an emergency reset, or the TERMINATION REQUEST `first`.
+        Without a priority this is a message access: the mobile only delivers an emergency reset, or
+        the TERMINATION REQUEST in `first`.
         """
 
     @abstractmethod
-    def take_in(self, mobile: Station, command: bytes) -> bool:
-        """Handover access. The mobile gets `assign`, if the command's channel is there."""
+    def handover_access(self, mobile: MobileRr, command: bytes) -> bool:
+        """Access the channel of a HANDOVER COMMAND. On success the mobile gets `assign`."""
 
     def announce(self, reference: CallReference, state: UplinkState | None) -> None:
-        """Tell the listeners how a group channel stands, or with None that it is released."""
+        """Tell the mobiles the uplink's state. None means that the group channel is released."""
         before = self.channels.get(reference.number)
         if state is None:
             self.channels.pop(reference.number, None)
         else:
             self.channels[reference.number] = reference, state
         for mobile in list(self.mobiles):
-            mobile.notice(reference.number, before[1].is_busy if before else None)
+            mobile.on_group_channel(reference.number, before[1].is_busy if before else None)
 
     def play(self, call: int, frame: bytes) -> None:
         for mobile in self.mobiles:

@@ -1,4 +1,8 @@
-"""The mobiles in the cells of one BSS, and their travel to the cells of another."""
+"""The mobiles in the cells of one BSS, and their moves to other cells.
+
+A mobile that moves to another BSS is sent there as a `MobileSnapshot`. If that BSS refuses it, the
+mobile returns to its old cell.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -6,8 +10,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from bss_stub.mobile.air import Air
 from bss_stub.mobile.mobile import Mobile, MobileError
+from bss_stub.mobile.radio import CellRadio
 from msc.codec.base import Priority
 from msc.codec.gcc import Attributes, State
 from msc.codec.identity import CallReference, Cell, Tmsi
@@ -16,13 +20,13 @@ from msc.config.model import Subscriber
 from msc.events import Events
 from msc.timers import Timers
 
-Courier = Callable[[dict[str, Any], Callable[[str | None], None]], None]
-"""Runs `arrive` at another BSS with these arguments, and later tells what went wrong, or None."""
+SendMobile = Callable[[dict[str, Any], Callable[[str | None], None]], None]
+"""Runs the operation `arrive` at another BSS. The callback gets the error, or None."""
 _Nibble = Annotated[int, Field(ge=0, le=15)]
 
 
 class MobileSnapshot(BaseModel):
-    """What a mobile keeps on its way to another process."""
+    """The state that a mobile keeps when it moves to another BSS."""
 
     tmsi: Annotated[int, Field(ge=0, lt=2**32)] | None
     lac: Annotated[int, Field(ge=0, lt=2**16)] | None
@@ -39,10 +43,10 @@ class MobileSnapshot(BaseModel):
     frames_sent: int
     frames_heard: dict[str, int]
     command: Annotated[str, Field(pattern="^([0-9a-f]{2})+$")] | None
-    """Its HANDOVER COMMAND, in hex."""
+    """The mobile's HANDOVER COMMAND, in hex."""
 
 
-def _pack(mobile: Mobile, command: bytes | None) -> MobileSnapshot:
+def _snapshot(mobile: Mobile, command: bytes | None) -> MobileSnapshot:
     control = mobile.control
     return MobileSnapshot(
         tmsi=mobile.registration.tmsi,
@@ -63,27 +67,29 @@ def _pack(mobile: Mobile, command: bytes | None) -> MobileSnapshot:
     )
 
 
-def _unpack(mobile: Mobile, luggage: MobileSnapshot) -> None:
+def _restore(mobile: Mobile, snapshot: MobileSnapshot) -> None:
     control = mobile.control
-    mobile.registration.tmsi = None if luggage.tmsi is None else Tmsi(luggage.tmsi)
-    mobile.registration.lac = luggage.lac
-    mobile.reference, mobile.destination = luggage.reference, luggage.destination
-    mobile.priority, mobile.obtained = luggage.priority, luggage.obtained
-    mobile.declined = luggage.declined
-    mobile.audio.frames_sent = luggage.frames_sent
-    mobile.audio.frames_heard = Counter(luggage.frames_heard)
-    control.state, control.attributes = luggage.state, Attributes(luggage.attributes)
-    control.before = luggage.before[0], Attributes(luggage.before[1])
-    control.ti, control.owes_status = luggage.ti, luggage.owes_status
-    control.is_broadcast = bool(luggage.reference and luggage.reference.broadcast)
+    mobile.registration.tmsi = None if snapshot.tmsi is None else Tmsi(snapshot.tmsi)
+    mobile.registration.lac = snapshot.lac
+    mobile.reference, mobile.destination = snapshot.reference, snapshot.destination
+    mobile.priority, mobile.obtained = snapshot.priority, snapshot.obtained
+    mobile.declined = snapshot.declined
+    mobile.audio.frames_sent = snapshot.frames_sent
+    mobile.audio.frames_heard = Counter(snapshot.frames_heard)
+    control.state, control.attributes = snapshot.state, Attributes(snapshot.attributes)
+    control.before = snapshot.before[0], Attributes(snapshot.before[1])
+    control.ti, control.owes_status = snapshot.ti, snapshot.owes_status
+    control.is_broadcast = bool(snapshot.reference and snapshot.reference.broadcast)
 
 
-class Population:
-    def __init__(self, lab: Config, cells: dict[Cell, Air], timers: Timers, events: Events) -> None:
+class MobileTable:
+    def __init__(
+        self, lab: Config, cells: dict[Cell, CellRadio], timers: Timers, events: Events
+    ) -> None:
         self.lab = lab
         self.cells = cells
-        self.transfers: dict[str, Courier] = {}
-        """By name, for each other BSS whose mobiles the lab plays and can reach."""
+        self.transfers: dict[str, SendMobile] = {}
+        """The way to each other BSS whose mobiles the lab plays and can reach, by BSS name."""
         self.mobiles: dict[str, Mobile] = {}
         self._timers = timers
         self._events = events
@@ -94,21 +100,21 @@ class Population:
 
     def _new(self, subscriber: Subscriber, cell: Cell) -> Mobile:
         air = self.cells[cell]
-        return Mobile(self.lab, subscriber, air, self._timers, self._events, self._travel)
+        return Mobile(self.lab, subscriber, air, self._timers, self._events, self._relocate)
 
-    def check_way(self, cell: Cell) -> None:
+    def check_reachable(self, cell: Cell) -> None:
         bss = self.lab.bss_of_cell[cell]
         if cell not in self.cells and bss.name not in self.transfers:
             advice = "control in its [bss.stub]" if bss.is_played else "rsl"
             raise MobileError(f"no mobile can be sent to {bss.name}: set {advice}")
 
-    def _travel(self, mobile: Mobile, cell: Cell, command: bytes | None) -> None:
+    def _relocate(self, mobile: Mobile, cell: Cell, command: bytes | None) -> None:
         name, origin, link = str(mobile.subscriber), mobile.air, mobile.link
         mobile.depart()
         if command is None and cell in self.cells:
-            reason = "its BSS has handed it over" if link else "it has chosen the cell"
+            reason = "the BSS handed the mobile over" if link else "the mobile has chosen the cell"
             mobile.enter(self.cells[cell], reason)
-            mobile.proceed()
+            mobile.continue_move()
             return
         mobile.link = None
 
@@ -116,42 +122,45 @@ class Population:
             if fault is None or self.mobiles.setdefault(name, mobile) is not mobile:
                 return
             mobile.link, mobile.destination = link, mobile.destination if link else None
-            is_linked = link is None or link.take_back()
+            is_linked = link is None or link.revert()
             mobile.enter(origin, None)
             if not is_linked:
-                mobile.link_down(link, "both its old and its new channel have gone")
-            mobile.stay(fault)
+                mobile.link_down(link, "both the old and the new channel have gone")
+            mobile.on_handover_failed(fault)
 
         if command and cell in self.cells:
             done(self._enter(mobile, cell, command))
         else:
             del self.mobiles[name]
-            luggage = _pack(mobile, command).model_dump_json()
-            courier = self.transfers[self.lab.bss_of_cell[cell].name]
-            courier({"mobile": name, "cell": str(cell), "luggage": luggage}, done)
+            snapshot = _snapshot(mobile, command).model_dump_json()
+            send_mobile = self.transfers[self.lab.bss_of_cell[cell].name]
+            send_mobile({"mobile": name, "cell": str(cell), "luggage": snapshot}, done)
 
     def _enter(self, mobile: Mobile, cell: Cell, command: bytes | None) -> str | None:
         origin, mobile.air = mobile.air, self.cells[cell]
-        if command and not mobile.air.take_in(mobile, command):
+        if command and not mobile.air.handover_access(mobile, command):
             mobile.air = origin
-            return f"cell {cell} has no channel for its handover"
-        mobile.enter(mobile.air, "it was handed over" if command else "it has chosen the cell")
-        mobile.proceed()
+            return f"cell {cell} has no channel for the handover"
+        mobile.enter(
+            mobile.air,
+            "the mobile was handed over" if command else "the mobile has chosen the cell",
+        )
+        mobile.continue_move()
         return None
 
-    def arrive(self, subscriber: Subscriber, cell: Cell, luggage: MobileSnapshot | None) -> Mobile:
-        """Without luggage, it is switched on here."""
+    def arrive(self, subscriber: Subscriber, cell: Cell, snapshot: MobileSnapshot | None) -> Mobile:
+        """Put a mobile into a cell of this BSS. Without a snapshot, switch it on there."""
         name, mobile = str(subscriber), self._new(subscriber, cell)
-        if twin := self.mobiles.pop(name, None):  # A restart has made it anew in its first cell.
-            twin.quit("left", "it has come back from elsewhere")
-            twin.depart()
-            twin.link = None
-        if luggage:
-            _unpack(mobile, luggage)
-        command = bytes.fromhex(luggage.command) if luggage and luggage.command else None
+        if duplicate := self.mobiles.pop(name, None):  # A restart has created it again.
+            duplicate.leave_call("left", "the mobile has returned from another BSS")
+            duplicate.depart()
+            duplicate.link = None
+        if snapshot:
+            _restore(mobile, snapshot)
+        command = bytes.fromhex(snapshot.command) if snapshot and snapshot.command else None
         if fault := self._enter(mobile, cell, command):
             raise MobileError(fault)
         self.mobiles[name] = mobile
-        if luggage is None:
+        if snapshot is None:
             mobile.attach()
         return mobile

@@ -1,0 +1,125 @@
+"""The new BSS's part in a talker's handover (rule M2, TS 48.008 §3.1.5.2)."""
+
+from enum import Enum, auto
+
+from bss_stub.bss.context import FULL_RATE_CHANNEL, BssContext
+from bss_stub.bss.dedicated import DedicatedConnection
+from bss_stub.bss.group_call import GroupCall
+from bss_stub.bss.voice import Stream
+from bss_stub.mobile.radio import MobileRr
+from msc.codec import bssmap
+from msc.codec.base import Message
+from msc.codec.bssmap_ie import GSM_FR, Cause
+from msc.sigtran.bssap import BssapConnection
+
+_COMMAND = bytes.fromhex("062b 0001 0ae001")
+"""The start of RR HANDOVER COMMAND (TS 44.018 §9.1.15): the message type, a cell and a channel. The
+handover reference and a power level follow.
+"""
+
+
+class IncomingState(Enum):
+    REFUSED = auto()
+    """The BSS has sent HANDOVER FAILURE, or the cell is silent."""
+    AWAITING_MOBILE = auto()
+    COMPLETE = auto()
+    CLOSED = auto()
+
+
+class IncomingHandover:
+    """The owner of the connection that HANDOVER REQUEST has opened.
+
+    `awaited` holds the BSS's handovers in state AWAITING_MOBILE, by their RR HANDOVER COMMAND.
+    """
+
+    def __init__(
+        self,
+        bss: BssContext,
+        calls: dict[int, GroupCall],
+        awaited: dict[bytes, "IncomingHandover"],
+        connection: BssapConnection,
+        request: bssmap.HandoverRequest,
+    ) -> None:
+        self._bss = bss
+        self._calls = calls
+        self._awaited = awaited
+        self._connection = connection
+        self._request = request
+        self._cell = bss.cell(request.target)
+        self._call = calls.get(request.reference.number) if request.reference else None
+        self._mobile: MobileRr | None = None
+        self._stream: Stream | None = None
+        commands = (_COMMAND + bytes([reference, 0]) for reference in range(256))
+        self._command = next((command for command in commands if command not in awaited), b"")
+        connection.owner, connection.call = self, request.reference and request.reference.number
+        self.state = IncomingState.REFUSED
+        if cause := self._failure_cause():
+            connection.send(bssmap.HandoverFailure(cause=cause))
+        elif self._cell not in bss.conditions:  # A silent cell answers nothing.
+            self._acknowledge()
+
+    def _failure_cause(self) -> Cause | None:
+        if self._cell is None:
+            return Cause.INVALID_CELL
+        if self._bss.conditions.get(self._cell) == "failed" or not self._command:
+            return Cause.NO_RADIO_RESOURCE
+        is_ready = self._call and self._cell in self._call.resources
+        return Cause.CALL_NON_EXISTENT if self._request.talker_flag and not is_ready else None
+
+    def _acknowledge(self) -> None:
+        bss, request = self._bss, self._request
+        self.state = IncomingState.AWAITING_MOBILE
+        self._awaited[self._command] = self
+        if self._call and request.talker_flag:
+            self._call.arbiter.expected = self
+        else:
+            host = request.rtp and bss.rtp_host
+            self._stream = Stream(host, request.rtp, self._play, bss.events)
+        self._connection.send(
+            bssmap.HandoverRequestAcknowledge(
+                layer3=self._command,
+                chosen_channel=FULL_RATE_CHANNEL,
+                rtp=self._stream.address if self._stream and request.rtp else None,
+                codec=request.codecs and GSM_FR,
+            )
+        )
+
+    def _play(self, frame: bytes) -> None:
+        if self._mobile:
+            self._mobile.hear(frame)
+
+    def handover_access(self, mobile: MobileRr) -> bool:
+        """Complete the handover. Return False if the mobile cannot have the channel."""
+        call, cell = self._call, mobile.air.cell
+        is_other_mobile = self._request.imsi not in (None, mobile.subscriber.imsi)
+        if is_other_mobile or cell != self._cell or cell in self._bss.conditions:
+            return False
+        if self._stream is None and not (call and cell in call.resources):
+            return False
+        if self._stream is None and call and not call.arbiter.expects(self):
+            return False
+        self.state = IncomingState.COMPLETE
+        del self._awaited[self._command]
+        self._mobile = mobile
+        self._connection.send(bssmap.HandoverDetect())
+        self._connection.send(bssmap.HandoverComplete())
+        if self._stream:
+            DedicatedConnection(self._bss, self._calls, mobile).adopt(
+                self._connection, self._stream
+            )
+        elif call:
+            call.arbiter.accept_talker(mobile)
+        return True
+
+    def on_message(self, message: Message) -> bool:
+        if is_clear_command := isinstance(message, bssmap.ClearCommand):
+            self._connection.cleared()
+            self.on_closed("cleared")
+        return is_clear_command
+
+    def on_closed(self, reason: str) -> None:
+        if self.state is IncomingState.AWAITING_MOBILE:
+            del self._awaited[self._command]
+        self.state = IncomingState.CLOSED
+        if self._stream:
+            self._stream.close()
