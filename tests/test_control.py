@@ -5,12 +5,17 @@ import json
 
 import httpx
 import pytest
+import uvicorn
 
 from bss_stub.operations import StubOperations
+from msc.codec.endpoint import Endpoint
 from msc.control import feed
 from msc.control.client import Client
+from msc.control.guard import Guard
+from msc.control.http import ControlServer
 from msc.control.msc_operations import MscOperations
-from msc.events import Kind
+from msc.control.operation import Operations, operation
+from msc.events import Events, Kind
 from tests.helpers.support import ROOT
 from vgcs_lab import OperationError, Priority
 
@@ -151,6 +156,66 @@ async def test_a_reader_that_stalls_loses_events_and_holds_nothing_up(lab, http,
                 if line.startswith("data")
             ]
     assert events[0]["event"] == "events.lost" and events[0]["count"] >= 2980
+
+
+async def test_a_reader_that_is_cancelled_as_an_event_arrives_stops():
+    events = Events("msc", lambda: 0)
+    event_feed = feed.Feed(events, dict)
+    stream = event_feed.stream(0, history=False)
+    await anext(stream)
+    reading = asyncio.ensure_future(anext(stream))
+    await asyncio.sleep(0)
+    events.emit(Kind.NOTICE, "something happened")
+    reading.cancel()
+    await asyncio.wait([reading])
+    assert reading.cancelled() and not event_feed.readers
+
+
+async def test_a_request_whose_client_leaves_within_the_body_is_not_carried_out():
+    async def application(*_):
+        pytest.fail("the request reached its operation")
+
+    async def receive():
+        return {"type": "http.disconnect"}
+
+    headers = [(b"host", b"127.0.0.1"), (b"content-length", b"19")]
+    scope = {"type": "http", "path": "/calls/200/remove-talker", "headers": headers}
+    await Guard(application, None, ())(scope, receive, None)
+
+
+class BrokenOperations(Operations):
+    @operation("GET", "/status")
+    def status(self):
+        raise KeyError("a bug")
+
+
+def broken_server():
+    """Return a server on a free port, and the queue of its node's events."""
+    events, logged = Events("msc", lambda: 0), asyncio.Queue()
+    events.subscribe(logged.put_nowait)
+    address = Endpoint("127.0.0.1", 0)
+    return ControlServer(BrokenOperations(), events, address, None, (), False), logged
+
+
+async def test_an_operation_that_crashes_is_logged_and_answered():
+    server, logged = broken_server()
+    async with Client(server.url) as client:
+        with pytest.raises(OperationError, match="status met an internal error") as caught:
+            await client.request("GET", "/status", {})
+    await server.close()
+    assert caught.value.status == 500
+    assert "KeyError('a bug')" in logged.get_nowait().reason
+
+
+async def test_a_server_that_crashes_is_logged_at_once(monkeypatch):
+    async def crash(_, sockets):
+        sockets[0].close()
+        raise KeyError("a bug")
+
+    monkeypatch.setattr(uvicorn.Server, "serve", crash)
+    _, logged = broken_server()
+    async with asyncio.timeout(30):
+        assert (await logged.get()).kind is Kind.ERROR
 
 
 async def _until(lines, word):

@@ -73,7 +73,8 @@ class Feed(Collector):
             yield ": connected\n\n"
             while self._is_open:
                 try:
-                    await asyncio.wait_for(reader.has_news.wait(), _KEEP_ALIVE)
+                    async with asyncio.timeout(_KEEP_ALIVE):
+                        await reader.has_news.wait()
                 except TimeoutError:
                     yield ": still here\n\n"
                 yield reader.take()

@@ -46,11 +46,15 @@ class Guard:
         return None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        refusal, body = self._refusal(scope["path"], Headers(scope=scope)), b""
+        headers = Headers(scope=scope)
+        refusal, body = self._refusal(scope["path"], headers), b""
+        has_body = headers.get("content-length", "0") != "0" or "transfer-encoding" in headers
         try:
             async with asyncio.timeout(_BODY_SECONDS):
                 while not refusal:
                     part = await receive()
+                    if has_body and part["type"] == "http.disconnect":
+                        return  # The operation must not run without the arguments in the body.
                     body += part.get("body", b"")
                     if len(body) > MAX_BODY:
                         refusal = 413, f"the request body is over the limit of {MAX_BODY} octets"

@@ -22,7 +22,7 @@ from msc.control.feed import MAX_READERS, Feed
 from msc.control.guard import Guard
 from msc.control.operation import INVALID, Json, Operation, OperationError, Operations
 from msc.events import Events
-from msc.transport.clock import in_turns
+from msc.transport.clock import in_turns, report_crash
 from msc.transport.log import LogLevel
 from msc.transport.sockets import StartError, listening_socket
 
@@ -46,7 +46,14 @@ def _handler(
         if not isinstance(body, dict):
             raise OperationError("the body must be a JSON object", INVALID)
         arguments = dict(request.query_params) | body | request.path_params
-        result = await operations.begin(op.name, arguments)
+        try:
+            result = await operations.begin(op.name, arguments)
+        except OperationError:
+            raise
+        except Exception as error:
+            report_crash(events, error)
+            reason = f"{op.name} met an internal error; see node.error in the node's log"
+            raise OperationError(reason, 500) from None
         headers = {EVENT_COUNT: str(events.count)}
         if isinstance(result, Iterator):
             return StreamingResponse(_json_list(result), 200, headers, "application/json")
@@ -155,6 +162,7 @@ class ControlServer:
         sock = listening_socket(address)
         self.url = f"http://{Endpoint(*sock.getsockname()[:2]).reachable}"
         self._operations: Operations = operations
+        self._events = events
         self._token = token
         self._feed = Feed(events, operations.status)
         app = _build(operations, events, self._feed, has_console)
@@ -169,6 +177,11 @@ class ControlServer:
         )
         self._server = _Server(settings)
         self._task = asyncio.create_task(self._server.serve([sock]))
+        self._task.add_done_callback(self._log_crash)
+
+    def _log_crash(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and isinstance(error := task.exception(), Exception):
+            report_crash(self._events, error)
 
     async def rehearse(self) -> None:
         """Libraries import and compile at their first use. Later, that would hold the links up."""

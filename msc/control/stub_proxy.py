@@ -28,15 +28,18 @@ class StubProxy(Operations):
         async with Client(f"http://{address.reachable}", self._token, seconds=2) as client:
             return await client.request(method, path, body)
 
+    async def _mobiles_at(self, address: Address) -> Any:
+        try:
+            return await self._ask_stub(address, "GET", "/mobiles", {})
+        except OperationError:
+            return []  # A stub that is down must not hide the mobiles of the others.
+
     @operation("GET", "/mobiles")
     async def mobiles(self) -> list[Json]:
         """List the mobiles of every stub that has a control address and answers on it."""
         config = self._msc.config
         addresses = [bss.stub.control for bss in config.bss if bss.stub.control]
-        answers = await asyncio.gather(
-            *(self._ask_stub(address, "GET", "/mobiles", {}) for address in addresses),
-            return_exceptions=True,
-        )
+        answers = await asyncio.gather(*map(self._mobiles_at, addresses))
         found = [mobile for answer in answers if isinstance(answer, list) for mobile in answer]
         places = {imsi: at for at, imsi in enumerate(config.subscriber_names)}
         return sorted(found, key=lambda mobile: places.get(mobile["imsi"], len(places)))
