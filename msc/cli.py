@@ -17,7 +17,9 @@ app = commands.new_app("An anchor MSC emulator for GSM and GSM-R voice group cal
 @app.command()
 def run(
     config: commands.ConfigFile,
-    name: Annotated[str | None, typer.Option(help="Play this relay, not the main MSC.")] = None,
+    name: Annotated[
+        str | None, typer.Option(help="Run this relay instead of the main MSC.")
+    ] = None,
     pcap: commands.Pcap = None,
     log_level: commands.Level = LogLevel.INFO,
     log_format: commands.Format = None,
@@ -32,7 +34,7 @@ def run(
 
 @app.command()
 def check(config: commands.ConfigFile) -> None:
-    """Check a configuration. Exit 0, or 2 with every fault named."""
+    """Check a configuration. If it has errors, list them and exit with status 2."""
     lab = load(config)
     print(
         f"{config}: OK. MSCs: {len(lab.mscs)}, BSSs: {len(lab.bss)}, cells: {len(lab.bss_of_cell)},"

@@ -22,7 +22,7 @@ SECONDS = 240
 
 @pytest.fixture(autouse=True)
 def _engine_of_our_own():
-    """These tests remove images, so they keep off any other engine that DOCKER_HOST names."""
+    """These tests remove images, so they run only on an engine that was started for them."""
     if not os.environ.get("VGCS_TEST_ENGINE"):
         pytest.skip("there is no Docker engine for tests: use tools/with-docker")
     assert "io.containerd.snapshotter" in docker("info", "--format", "{{.DriverStatus}}")
@@ -55,7 +55,7 @@ async def is_healthy(service):
 
 
 async def eventually(look):
-    """Containers come up in their own time and send no event, so this asks until they have."""
+    """Poll until `look` returns a true value, because containers send no event when they are up."""
     async with asyncio.timeout(SECONDS):
         while True:
             with suppress(OperationError):
@@ -111,7 +111,7 @@ async def running(*services, profile="none", port=8080, traffic=False):
 
 
 def test_no_two_services_build_one_tag():
-    """Such builds fail only if they finish together, so a lab may come up by luck."""
+    """Two builds of one tag fail only if they finish together, so starting a lab proves nothing."""
     services = compose("--profile", "*", "config", "--services").split()
     tags = compose("--profile", "*", "config", "--images").split()
     assert len(set(tags)) == len(services) > 1

@@ -50,7 +50,7 @@ def test_every_shipped_configuration_loads(path):
     ],
     ids=range(8),
 )
-def test_as_people_save_and_type_it(tmp_path, content):
+def test_encodings_line_ends_and_spellings_give_the_same_configuration(tmp_path, content):
     assert loaded(tmp_path, content).model_dump() == load(EXAMPLE).model_dump()
 
 
@@ -105,7 +105,11 @@ def test_an_imsi_of_15_digits_may_be_a_number(tmp_path):
         ("127.0.0.1:2905", "a-host-with-a-long-name-and-no-port" * 2, "is not an address"),
         ("127.0.0.1:2905", "x" * 64 + ":2905", "is not an address"),
         ("[[link]]", "[link]", "link: this must be a list"),
-        ('protocol = "m3ua"', 'msc = "west"', "link[1].msc: 'west' is none of msc"),
+        (
+            'protocol = "m3ua"',
+            'msc = "west"',
+            "link[1].msc: no MSC is named 'west'; choose from msc",
+        ),
         (
             'name = "north"',
             'name = "north"\nemergency_reset_command = 0x1f',
@@ -117,10 +121,10 @@ def test_an_imsi_of_15_digits_may_be_a_number(tmp_path):
             "bss[1].stub.control: address 127.0.0.1:2905 (tcp) is already in link[1]",
         ),
         ("[control]", '[voice]\nhost = "0.0.0.0"\n[control]', "voice.host: peers cannot send RTP"),
-        ("plmn =", "PLMN = 1\nplmn =", "stands twice"),
+        ("plmn =", "PLMN = 1\nplmn =", "appears twice"),
     ],
 )
-def test_a_fault_is_named_with_its_file_and_key(tmp_path, old, new, message):
+def test_an_error_is_named_with_its_file_and_key(tmp_path, old, new, message):
     assert old in TEXT
     with pytest.raises(ConfigError, match=f"lab.toml: .*{re.escape(message)}"):
         loaded(tmp_path, TEXT.replace(old, new, 1))
@@ -163,7 +167,7 @@ def test_a_malformed_host_is_refused_in_every_key(key):
         assert parse(SMALLEST | HOST_KEYS[key](host))
 
 
-def test_every_fault_is_named_at_once(tmp_path):
+def test_every_error_is_named_at_once(tmp_path):
     with pytest.raises(ConfigError) as caught:
         loaded(
             tmp_path, TEXT.replace("plmn", "x").replace('"0.23.4"', "-1").replace("= 60", "= -1")

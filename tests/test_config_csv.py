@@ -81,11 +81,11 @@ SAVED = {
 
 
 @pytest.mark.parametrize("way", SAVED)
-def test_as_spreadsheets_save_them(lab_file, way):
+def test_each_way_of_saving_a_sheet_gives_the_same_configuration(lab_file, way):
     assert content(load(lab_file(saved=SAVED[way]))) == content(load(lab_file()))
 
 
-def test_a_stray_octet_does_not_make_a_code_page_of_utf_8(lab_file):
+def test_damaged_utf_8_is_not_read_as_a_code_page(lab_file):
     with pytest.raises(ConfigError, match=r"people\.csv: line 2: this is not UTF-8"):
         load(lab_file(saved=lambda text: text.encode().replace(b"new", b"n\xe9w")))
 
@@ -108,14 +108,14 @@ def test_check_says_which_encoding_it_took(lab_file):
         ("people.csv", "+reset", "+rest", r"line 2, column D \(Groups\): .*not 'rest'"),
         ("people.csv", "2-9", "Calder", "line 3, column C .*is cells 2-1, 2-2: name one"),
         ("people.csv", "2-9", "Dentn", "line 3, column C .*did you mean 'Denton'"),
-        ("people.csv", "2-9", "09-Feb", "line 3, column C .*made the date"),
+        ("people.csv", "2-9", "09-Feb", "line 3, column C .*turned this cell into the date"),
         ("people.csv", "Groups", "Grups", "line 1, column D .*did you mean 'groups'"),
-        ("people.csv", "Note", "cell", "line 1, column E .*column C is that already"),
+        ("people.csv", "Note", "cell", "line 1, column E .*column C has the same meaning"),
         ("people.csv", "new", "new,299", "line 2, column F: '299' is under no header"),
         ("people.csv", "new", '"new', "line 2: .*quotation marks"),
         ("people.csv", "IMSI", "001010000000003,a,1-1,200\nIMSI", "line 1: this looks like data"),
-        ("people.csv", "IMSI,Name,Site,Groups,Note\n", "", "it has no header row"),
-        ("people.csv", "IMSI", "PK\3\4", "it is a workbook"),
+        ("people.csv", "IMSI,Name,Site,Groups,Note\n", "", "the file has no header row"),
+        ("people.csv", "IMSI", "PK\3\4", "the file is a workbook"),
         ("cells.csv", "1,2,", "1,x,", r"line 3, column B \(CI\): 'x' is not a number"),
         ("cells.csv", "1,2,", ",2,", "line 3, column A .*give both LAC and CI"),
         ("cells.csv", "1,2,", "1,1,", "line 3, column B .*cell 1-1 is already in .*line 2"),
@@ -134,7 +134,7 @@ def test_check_says_which_encoding_it_took(lab_file):
         ("lab.toml", "people", "nobody", ".*nobody.csv: cannot read it"),
     ],
 )
-def test_a_fault_is_named_with_its_file_line_and_column(lab_file, file, old, new, message):
+def test_an_error_is_named_with_its_file_line_and_column(lab_file, file, old, new, message):
     with pytest.raises(ConfigError, match=f"{file}: {message}"):
         load(lab_file(file, old, new))
 
@@ -187,4 +187,4 @@ def test_no_output_overwrites_a_csv_file(lab_file, written, which):
         ["vgcs-lab", "up", "--config", path],
     ]
     done = command(*words[which], "--pcap", path.with_name("cells.csv"))
-    assert done.returncode == 2 and "this run uses it already" in done.stderr
+    assert done.returncode == 2 and "this run already uses the file" in done.stderr

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import socket
 
 import httpx
 import pytest
@@ -26,6 +27,13 @@ pytestmark = pytest.mark.lab(control=True)
 async def http(lab):
     async with httpx.AsyncClient(base_url=lab.url, trust_env=False, timeout=30) as client:
         yield client
+
+
+async def test_a_node_that_does_not_answer_in_time_is_said_to_have_timed_out():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        async with Client(f"127.0.0.1:{silent.getsockname()[1]}", seconds=0.05) as client:
+            with pytest.raises(OperationError, match=r"no answer from .* \(timed out\)"):
+                await client.request("GET", "/status", {})
 
 
 async def test_a_stubs_operation_at_an_msc_says_what_is_wrong(lab):

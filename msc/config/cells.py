@@ -1,4 +1,4 @@
-"""The ways to name cells: LAC-CI, a range, a site, a cell set or a BSS."""
+"""Turns a LAC-CI, a range, or the name of a site, a cell set or a BSS into cells."""
 
 import re
 import unicodedata
@@ -19,13 +19,13 @@ _MAX_DEPTH = 20
 _NUMBERS = re.compile(r"[\d -]*")
 
 
-def _not_numbers(name: str) -> str:
+def _check_label(name: str) -> str:
     if re.fullmatch(r"\d+ ?- ?\d+", name) or ".." in name:
         raise ValueError(f"{name!r} would be read as a cell or a range: choose another name")
     return name
 
 
-Label = Annotated[Name, AfterValidator(_not_numbers)]
+Label = Annotated[Name, AfterValidator(_check_label)]
 
 
 class CellRow(Table):
@@ -35,20 +35,23 @@ class CellRow(Table):
     sets: tuple[Label, ...] = ()
 
 
-def fold(name: str) -> str:
-    """A name without its letter case, and without the ways in which editors spell one text."""
+def normalise(name: str) -> str:
+    """Return a form in which names compare equal whatever their case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def some(cells: Iterable[Cell]) -> str:
-    """Cells, for a message."""
+def describe_cells(cells: Iterable[Cell]) -> str:
+    """List up to five cells for an error message, and count the rest."""
     names = list(map(str, cells))
     more = f" and {len(names) - 5} more" if len(names) > 5 else ""
     return f"cell{'s' * (len(names) > 1)} {', '.join(names[:5])}{more}"
 
 
 class CellNames:
-    """Each method raises ValueError with the cause. Whether a BSS has a cell is not known here."""
+    """Resolves what a user wrote for cells, or raises a ValueError that says why it cannot.
+
+    It does not check that some BSS has each cell. `references.py` does that.
+    """
 
     def __init__(
         self,
@@ -56,17 +59,17 @@ class CellNames:
         sets: Mapping[str, Iterable[object]] | None = None,
         bsss: Mapping[str, Iterable[object]] | None = None,
     ) -> None:
-        self._line: dict[Cell, int] = {}
-        self._spelled: dict[str, str] = {}
+        self._row_numbers: dict[Cell, int] = {}
+        self._spellings: dict[str, str] = {}
         self._meanings: dict[str, dict[str, list[object]]] = defaultdict(dict)
-        self._known: dict[str, tuple[Cell, ...]] = {}
+        self._resolved: dict[str, tuple[Cell, ...]] = {}
         self._depth = 0
         self._expanded = 0
         for kind, table in (("cell set", sets), ("BSS", bsss)):
             for name, members in (table or {}).items():
                 self._add(kind, name, members)
         for row in rows:
-            self._line.setdefault(row.id, len(self._line))
+            self._row_numbers.setdefault(row.id, len(self._row_numbers))
             self._add("site", row.site, [row.id])
             self._add("BSS", row.bss, [row.id])
             for name in row.sets:
@@ -74,85 +77,91 @@ class CellNames:
 
     def _add(self, kind: str, name: str | None, members: Iterable[object]) -> None:
         if name:
-            self._spelled.setdefault(fold(name), name)
-            self._meanings[fold(name)].setdefault(kind, []).extend(members)
+            self._spellings.setdefault(normalise(name), name)
+            self._meanings[normalise(name)].setdefault(kind, []).extend(members)
 
     def one(self, value: object) -> Cell:
         cells = self.many(value)
         if len(cells) != 1:
-            raise ValueError(f"{value!r} is {some(cells) if cells else 'empty'}: name one cell")
+            raise ValueError(
+                f"{value!r} is {describe_cells(cells) if cells else 'empty'}: name one cell"
+            )
         return cells[0]
 
     def many(self, value: object) -> tuple[Cell, ...]:
         if not isinstance(value, str) or re.fullmatch(r"\s*\d+ ?- ?\d+\s*", value):
             return (read_cell(value),)
-        name = fold(value)
+        name = normalise(value)
         first, dots, last = (part.strip() for part in name.partition(".."))
-        self._spend(0)
+        self._count_expanded(0)
         if name in self._meanings:
-            cells = self._named(name)
+            cells = self._resolve_name(name)
         elif dots and ".." not in last:
             cells = self._range(first, last, value)
-        elif self._spelled and not _NUMBERS.fullmatch(name):
+        elif self._spellings and not _NUMBERS.fullmatch(name):
             raise ValueError(
                 f'{value[:40]!r} is not a cell, such as "1-101", nor a site, a cell set or a BSS;'
-                f" {suggest(value[:100], self._spelled.values())}"
+                f" {suggest(value[:100], self._spellings.values())}"
             )
         else:
             return (read_cell(value),)
-        self._spend(len(cells))
+        self._count_expanded(len(cells))
         return cells
 
-    def _spend(self, cells: int) -> None:
+    def _count_expanded(self, cells: int) -> None:
         self._expanded += cells
         if self._expanded > MAX_EXPANDED:
-            raise ValueError(f"ranges and names stand for over {MAX_EXPANDED:,} cells in all")
+            raise ValueError(
+                f"ranges and names stand for over {MAX_EXPANDED:,} cells in all: narrow the ranges"
+            )
 
-    def _named(self, name: str) -> tuple[Cell, ...]:
-        meanings, spelled = self._meanings[name], self._spelled[name]
+    def _resolve_name(self, name: str) -> tuple[Cell, ...]:
+        meanings, spelled = self._meanings[name], self._spellings[name]
         if len(meanings) > 1:
             raise ValueError(f"{spelled!r} is a {' and a '.join(meanings)}: rename one")
         if self._depth > _MAX_DEPTH:
-            raise ValueError(f"{spelled!r} contains itself, or is nested too deeply")
-        if name not in self._known:
+            raise ValueError(
+                f"{spelled!r} contains itself, or is nested over {_MAX_DEPTH} sets deep"
+            )
+        if name not in self._resolved:
             self._depth += 1
             try:
                 cells = chain.from_iterable(map(self.many, *meanings.values()))
-                self._known[name] = tuple(dict.fromkeys(cells))
+                self._resolved[name] = tuple(dict.fromkeys(cells))
             finally:
                 self._depth -= 1
-        return self._known[name]
+        return self._resolved[name]
 
     def _range(self, first: str, last: str, text: str) -> tuple[Cell, ...]:
-        """Every CI between two of one LAC, or else the [[cell]] rows from one end to the other."""
+        """Expand a range by CI if its ends share a LAC, or else by the order of [[cell]] rows."""
         if _NUMBERS.fullmatch(first + last) and first not in self._meanings:
             start = read_cell(first)
             end = read_cell(last if "-" in last else f"{start.lac}-{last}")
             if start.lac == end.lac:
                 low, high = start.ci or 0, end.ci or 0
                 if low > high:
-                    raise ValueError(f"the range {text[:40]!r} must go upwards")
+                    raise ValueError(f"the range {text[:40]!r} must go upwards: swap its ends")
                 return tuple(Cell(start.lac, ci) for ci in range(low, high + 1))
         ends = [*self.many(first), *self.many(last)]
-        if not ends or any(cell not in self._line for cell in ends):
+        if not ends or any(cell not in self._row_numbers for cell in ends):
             raise ValueError(f"the range {text[:40]!r} needs one LAC, or a [[cell]] at each end")
-        places = [self._line[cell] for cell in ends]
-        return tuple(self._line)[min(places) : max(places) + 1]
+        numbers = [self._row_numbers[cell] for cell in ends]
+        return tuple(self._row_numbers)[min(numbers) : max(numbers) + 1]
 
 
 def _names(info: ValidationInfo) -> CellNames:
     return info.context or CellNames()
 
 
-def _once_each(lists: Any) -> tuple[Cell, ...]:
-    """Ranges and sets may overlap. One cell that is written twice is likelier a slip."""
+def _without_duplicates(lists: Any) -> tuple[Cell, ...]:
+    """Let ranges and sets overlap, but refuse a single cell written twice as a likely typo."""
     singles = Counter(cells[0] for cells in lists if len(cells) == 1)
     if twice := [cell for cell, count in singles.items() if count > 1]:
-        raise ValueError(f"it names {some(twice)} twice")
+        raise ValueError(f"the list names {describe_cells(twice)} twice: remove one")
     return tuple(dict.fromkeys(chain.from_iterable(lists)))
 
 
 _AS_TEXT = WithJsonSchema({"type": "string"}), PlainSerializer(str)
 OneCell = Annotated[Cell, PlainValidator(lambda v, info: _names(info).one(v)), *_AS_TEXT]
-_Several = Annotated[Cell, PlainValidator(lambda v, info: _names(info).many(v)), *_AS_TEXT]
-Cells = Annotated[tuple[_Several, ...], AfterValidator(_once_each)]
+_CellsOfItem = Annotated[Cell, PlainValidator(lambda v, info: _names(info).many(v)), *_AS_TEXT]
+Cells = Annotated[tuple[_CellsOfItem, ...], AfterValidator(_without_duplicates)]

@@ -1,4 +1,9 @@
-"""The [csv] table, and the [[cell]], [[group]] and [[subscriber]] rows that its files stand for."""
+"""Turns the files of the [csv] table into [[cell]], [[group]] and [[subscriber]] rows.
+
+`sheet.py` splits a file into fields. The converters here bring each field into the form that it
+would have in TOML, and refuse values that a spreadsheet has damaged. The model then validates the
+rows like any others, and `relocate` points its errors back at the file, line and column.
+"""
 
 import re
 from collections.abc import Callable
@@ -32,12 +37,12 @@ class Csv(Table):
     subscribers: Files = ()
     encoding: Annotated[Name, AfterValidator(_code_page)] = "windows-1252"
     ignore: Annotated[tuple[Name, ...], ONE_OR_MORE] = ()
-    _read: dict[Path, str] = PrivateAttr(default_factory=dict)
+    _encodings: dict[Path, str] = PrivateAttr(default_factory=dict)
 
     @property
     def files(self) -> dict[Path, str]:
-        """The files that have been read, each with its encoding."""
-        return self._read
+        """The path of each file that was read, and the encoding that it was read in."""
+        return self._encodings
 
 
 class Row(dict[str, Any]):
@@ -51,36 +56,39 @@ class Row(dict[str, Any]):
 
 
 def _text(text: str) -> str:
-    """Without the marks by which spreadsheets keep digits as text."""
+    """Remove the apostrophe or the ="..." with which spreadsheets keep digits as text."""
     marked = re.fullmatch(r"'([\d. -]+)'?|=\"(.*)\"", text)
     return marked[1] or marked[2] if marked else text
 
 
-def _whole(text: str) -> str:
+def _integer(text: str) -> str:
     return re.sub(r"^(\d+)[.,]00?$", r"\1", _text(text))
 
 
 def _number(text: str) -> str:
-    if not re.fullmatch("[0-9]{1,5}", digits := _whole(text)) or int(digits) > 65535:
+    if not re.fullmatch("[0-9]{1,5}", digits := _integer(text)) or int(digits) > 65535:
         raise ValueError(f"{text[:40]!r} is not a number from 0 to 65535")
     return digits
 
 
 def _seconds(text: str) -> str:
     if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
-        raise ValueError(f"{text!r} may be thousands or a fraction: write it another way")
+        raise ValueError(
+            f"{text!r} may be thousands or a fraction: write it with no separator,"
+            " or with more or fewer than three decimals"
+        )
     return _text(text).replace(",", ".")
 
 
 def _imsi(text: str) -> str:
-    mend = "format the column as text, and enter the IMSIs again"
+    remedy = "format the column as text, and enter the IMSIs again"
     if re.fullmatch(r"\d([.,]\d+)?E\+?\d+", text, re.IGNORECASE):
-        raise ValueError(f"a spreadsheet has rounded this IMSI to {text}: {mend}")
-    digits = "".join(_whole(text).split())
+        raise ValueError(f"a spreadsheet has rounded this IMSI to {text}: {remedy}")
+    digits = "".join(_integer(text).split())
     if text == _text(text) and re.fullmatch(r"[1-9]\d{0,13}", digits):
         raise ValueError(
             f"the IMSI {digits} has {len(digits)} digits, so it may have lost its leading zeros:"
-            f" {mend}. If it is that short, write '{digits}"
+            f" {remedy}. If it is that short, write '{digits}"
         )
     return digits
 
@@ -89,7 +97,10 @@ def _cell(text: str) -> str:
     months = "jan|feb|mar|mär|mrz|apr|may|mai|jun|jul|aug|sep|oct|okt|nov|dec|dez"
     date = rf"\d+[-. ]+({months})|({months})[-. ]+\d+|\d+([-/.])\d+\3\d+"
     if re.fullmatch(date, text, re.IGNORECASE):
-        raise ValueError(f"a spreadsheet has made the date {text} of a cell: format it as text")
+        raise ValueError(
+            f"a spreadsheet has turned this cell into the date {text}:"
+            " format the column as text, and enter the cells again"
+        )
     return _text(text)
 
 
@@ -98,7 +109,7 @@ def _items(text: str) -> list[str]:
 
 
 def _cells(text: str) -> list[str]:
-    """Spaces part cells too, but not the words of a name."""
+    """Split a list of cells. A space separates two LAC-CIs, but not the words of a name."""
     spaced = re.compile(r"\d+-[\d.-]+(\s+\d+-[\d.-]+)+")
     parts = (item.split() if spaced.fullmatch(item) else [item] for item in _items(text))
     return [_cell(cell) for part in parts for cell in part]
@@ -115,7 +126,7 @@ def _groups(text: str) -> list[dict[str, Any]]:
 
 
 Columns = dict[str, tuple[Callable[[str], object], tuple[str, ...]]]
-"""By key: how a value is read, and the column's other headers."""
+"""For each key of a table, the converter of its values and the other headers of its column."""
 _CELLS: Columns = {
     "id": (_cell, ("cell", "lac-ci")),
     "lac": (_number, ()),
@@ -125,14 +136,14 @@ _CELLS: Columns = {
     "sets": (_items, ("set",)),
 }
 _AREAS: Columns = {
-    "id": (_whole, ("group", "group id")),
-    "area_id": (_whole, ("area",)),
+    "id": (_integer, ("group", "group id")),
+    "area_id": (_integer, ("area",)),
     "service": (_text, ()),
     "cells": (_cells, ()),
     "originating_cells": (_cells, ()),
     "no_activity_timeout": (_seconds, ()),
     "max_talk_time": (_seconds, ()),
-    "call_priority": (_whole, ()),
+    "call_priority": (_integer, ()),
     "mute_talker": (_text, ()),
     "dispatchers": (lambda text: _with_rights("name", _items(text)), ()),
     "anchor": (_text, ()),
@@ -151,8 +162,8 @@ _TABLES = {
 
 
 def include(tables: dict[str, Any], csv: Csv, source: Path) -> None:
-    """Add the rows of the files after those that the TOML file has."""
-    faults: list[str] = []
+    """Append the rows of the CSV files to the tables of the TOML file."""
+    errors: list[str] = []
     for table, (key, columns) in _TABLES.items():
         for name in getattr(csv, key):
             path = source.parent / name
@@ -161,35 +172,35 @@ def include(tables: dict[str, Any], csv: Csv, source: Path) -> None:
                 headers = {key: others for key, (_, others) in columns.items()}
                 lines = sheet.read(text, path, headers, csv.ignore)
             except ConfigError as error:
-                faults += str(error).split("\n")
+                errors += str(error).split("\n")
                 continue
-            rows = [_row(line, columns, faults) for line in lines]
+            rows = [_row(line, columns, errors) for line in lines]
             if isinstance(tables.setdefault(table, []), list):
                 tables[table] += rows
-    if faults:
-        raise ConfigError(source, *faults)
+    if errors:
+        raise ConfigError(source, *errors)
 
 
-def _row(line: sheet.Line, columns: Columns, faults: list[str]) -> Row:
-    row, before = Row(), len(faults)
+def _row(line: sheet.Line, columns: Columns, errors: list[str]) -> Row:
+    row, before = Row(), len(errors)
     row.line = line
     for key, field in line.fields.items():
         try:
             if field.text:
                 row[key] = columns[key][0](field.text)
         except ValueError as error:
-            faults.append(f"{field.place}: {error}")
+            errors.append(f"{field.place}: {error}")
     lac, ci = row.pop("lac", None), row.pop("ci", None)
     if lac and ci and "id" not in row:
         row["id"], line.fields["id"] = f"{lac}-{ci}", line.fields["ci"]
-    elif (lac or ci) and len(faults) == before and row.get("id") != f"{lac}-{ci}":
+    elif (lac or ci) and len(errors) == before and row.get("id") != f"{lac}-{ci}":
         place = row.place("id" if "id" in row else "ci" if lac else "lac")
-        faults.append(f"{place}: give both LAC and CI, or else the cell as LAC-CI")
+        errors.append(f"{place}: give both LAC and CI, or else the cell as LAC-CI")
     return row
 
 
-def relocate(fault: str, tables: dict[str, Any]) -> str:
-    """Name each row that came from a CSV file by its file, line and column."""
+def relocate(message: str, tables: dict[str, Any]) -> str:
+    """Rewrite an error so that it names a row from a CSV file by file, line and column."""
 
     def place(found: re.Match[str]) -> str:
         rows, at = tables.get(found[1]), int(found[2]) - 1
@@ -197,5 +208,5 @@ def relocate(fault: str, tables: dict[str, Any]) -> str:
         return row.place(found[3]) if isinstance(row, Row) else found[0]
 
     path = rf"(?:^|(?<= in ))({'|'.join(_TABLES)})\[(\d+)\](?:\.(\w+)(?:\[\d+\]|\.\w+)*)?"
-    fault = re.sub(path, place, fault)
-    return re.sub(r"(: line \d+, .*: )this key is required$", r"\1a value is required", fault)
+    message = re.sub(path, place, message)
+    return re.sub(r"(: line \d+, .*: )this key is required$", r"\1a value is required", message)

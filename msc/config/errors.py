@@ -1,18 +1,18 @@
-"""How a fault in a user's input is told."""
+"""The exception for an error in a user's input, and the hint that ends its message."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class ConfigError(Exception):
-    """A file or an argument that the user must mend. Each line names a place and a fault."""
+    """The user must correct a file or an argument. Each line names one place and its error."""
 
-    def __init__(self, source: object, *faults: str) -> None:
-        super().__init__("\n".join(f"{source}: {fault}" for fault in faults))
+    def __init__(self, source: object, *errors: str) -> None:
+        super().__init__("\n".join(f"{source}: {error}" for error in errors))
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown word."""
+    """Return a hint for an unknown word: the closest choice, or else a list of the choices."""
     choices = list(choices)
     if close := get_close_matches(word, choices, 1):
         return f"did you mean {close[0]!r}?"

@@ -1,4 +1,12 @@
-"""Reads a configuration file and names every fault in it."""
+"""Reads a configuration file, and reports the errors in it by key.
+
+Loading has four steps. Each step reports all of its errors together, and stops the loading.
+
+1. `read_tables` parses the TOML and appends the rows of the CSV files.
+2. `parse` validates [[cell]] and [cell_sets], because other tables use the names in them.
+3. `parse` validates every table against `model.py`, which expands those names into cells.
+4. `references.py` checks the tables against each other.
+"""
 
 import re
 import tomllib
@@ -11,7 +19,7 @@ from pydantic import BaseModel, ValidationError
 
 from msc.codec.identity import Cell
 from msc.config import csv_rows, references
-from msc.config.cells import CellNames, CellRow, Label, fold
+from msc.config.cells import CellNames, CellRow, Label, normalise
 from msc.config.errors import ConfigError as ConfigError
 from msc.config.errors import suggest as suggest
 from msc.config.model import Config
@@ -28,18 +36,18 @@ _LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_KEY_PARTS}}}")
 
 
 def read_toml(text: str, source: object) -> dict[str, Any]:
-    """TOML with its keys in lower case."""
+    """Parse TOML, and put its keys into lower case."""
     _refuse_long_keys(text, source)
     try:
         tables: dict[str, Any] = _lower_keys(tomllib.loads(text), source)
     except RecursionError:
-        raise ConfigError(source, "it is nested too deeply") from None
+        raise ConfigError(source, "its lists or tables are nested too deeply") from None
     except ValueError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1].strip()[:80] if at else ""
         hint = ""
         if re.search("[\u201c\u201d\u2018\u2019\u00a0]", line):
-            hint = "; it has typographic quotes or spaces: retype them"
+            hint = "; the line has typographic quotes or spaces: retype them"
         elif re.search(r"=\s*(0\d|\d+[.-]\d+[.-]?\d)", line):
             hint = "; put IMSIs, cells and point codes in quotes"
         raise ConfigError(source, f"{error}{line and f' in {line!r}'}{hint}") from None
@@ -47,7 +55,7 @@ def read_toml(text: str, source: object) -> dict[str, Any]:
 
 
 def _refuse_long_keys(text: str, source: object) -> None:
-    """tomllib's memory grows with the square of a dotted key's length."""
+    """Refuse a long dotted key, because tomllib's memory grows with the square of its length."""
     bare = _STRING_OR_COMMENT.sub(lambda found: "_" + "\n" * found[0].count("\n"), text)
     if key := _LONG_KEY.search(bare):
         line = bare.count("\n", 0, key.start()) + 1
@@ -62,26 +70,28 @@ def _lower_keys(value: Any, source: object) -> Any:
     lowered: dict[str, Any] = {}
     for key, item in value.items():
         if key.lower() in lowered:
-            raise ConfigError(source, f"key {key!r} stands twice, in different letter case")
+            raise ConfigError(
+                source, f"key {key!r} appears twice in different letter case; remove one"
+            )
         lowered[key.lower()] = _lower_keys(item, source)
     return lowered
 
 
 def read_tables(path: Path) -> dict[str, Any]:
-    """A configuration's tables, with the rows of its CSV files among them."""
+    """Return the tables of a configuration file, including the rows of its CSV files."""
     tables = read_toml(read_text(path), path)
     if "csv" in tables:
-        tables["csv"] = _validate(_Files, tables, path).csv
+        tables["csv"] = _validate(_CsvTable, tables, path).csv
         csv_rows.include(tables, tables["csv"], path)
     return tables
 
 
-class _Files(BaseModel):
+class _CsvTable(BaseModel):
     csv: csv_rows.Csv
 
 
-class _Line(BaseModel):
-    """What gives cells their names, and so is read before the tables that use them."""
+class _CellTables(BaseModel):
+    """The tables that give names to cells. They are validated before the tables that use them."""
 
     cell: tuple[CellRow, ...] = ()
     cell_sets: dict[Label, tuple[str, ...]] = {}
@@ -93,43 +103,45 @@ def _validate(
     try:
         return model.model_validate(tables, context=names)
     except ValidationError as error:
-        raise _refusal(explain(error, model), tables, source) from None
+        raise _config_error(explain(error, model), tables, source) from None
 
 
-def _refusal(faults: Iterable[str], tables: dict[str, Any], source: object) -> ConfigError:
-    return ConfigError(source, *(csv_rows.relocate(fault, tables) for fault in faults))
+def _config_error(errors: Iterable[str], tables: dict[str, Any], source: object) -> ConfigError:
+    return ConfigError(source, *(csv_rows.relocate(error, tables) for error in errors))
 
 
 def parse(tables: dict[str, Any], source: object = "configuration") -> Config:
-    line, given = _validate(_Line, tables, source), tables.get("bss")
+    naming, given = _validate(_CellTables, tables, source), tables.get("bss")
     bsss = (
         [row for row in given if isinstance(row, dict)] if isinstance(given, list | tuple) else []
     )
     listed = {str(row.get("name")): row.get("cells") for row in bsss}
-    if faults := list(references.cell_faults(line.cell, listed)):
-        raise _refusal(faults, tables, source)
+    if errors := list(references.cell_errors(naming.cell, listed)):
+        raise _config_error(errors, tables, source)
     lists = {name: cells for name, cells in listed.items() if isinstance(cells, list | tuple)}
-    names = CellNames(line.cell, line.cell_sets, lists)
-    if line.cell and bsss and bsss == list(given or ()):
-        homes = defaultdict(list)
-        for row in line.cell:
-            homes[fold(row.bss or "")].append(row.id)
-        filled = [_with_cells(row, homes[fold(str(row.get("name")))], names) for row in bsss]
+    names = CellNames(naming.cell, naming.cell_sets, lists)
+    if naming.cell and bsss and bsss == list(given or ()):
+        cells_by_bss = defaultdict(list)
+        for row in naming.cell:
+            cells_by_bss[normalise(row.bss or "")].append(row.id)
+        filled = [
+            _with_cells(row, cells_by_bss[normalise(str(row.get("name")))], names) for row in bsss
+        ]
         tables = tables | {"bss": filled}
     config = _validate(Config, tables, source, names)
-    if faults := list(references.faults(config)):
-        raise _refusal(faults, tables, source)
+    if errors := list(references.errors(config)):
+        raise _config_error(errors, tables, source)
     return config
 
 
 def _with_cells(bss: dict[str, Any], own: list[Cell], names: CellNames) -> dict[str, Any]:
-    """A [[bss]] with the further cells whose rows name it."""
+    """Return a [[bss]] table with the cells added whose [[cell]] rows name this BSS."""
     cells = bss.get("cells", [])
     try:
-        has = {cell for text in cells for cell in names.many(text)}
+        listed = {cell for text in cells for cell in names.many(text)}
     except (ValueError, TypeError):
-        return bss  # Its validation names the fault.
-    more = [cell for cell in own if cell not in has]
+        return bss  # The validation of the table reports this error later.
+    more = [cell for cell in own if cell not in listed]
     return bss | {"cells": [*cells, *more]} if more else bss
 
 
@@ -138,20 +150,20 @@ def load(path: Path) -> Config:
 
 
 def explain(error: ValidationError, model: type[BaseModel]) -> Iterator[str]:
-    """Each fault as "key: what is wrong". Rows count from 1, as a reader counts them."""
-    for fault in error.errors():
-        place = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
-        message = fault["msg"].removeprefix("Value error, ")
-        match fault["type"]:
+    """Yield each validation error as "key: what is wrong". Rows are numbered from 1."""
+    for detail in error.errors():
+        place = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in detail["loc"])
+        message = detail["msg"].removeprefix("Value error, ")
+        match detail["type"]:
             case "extra_forbidden":
-                known = _keys(model, fault["loc"][:-1])
-                message = f"unknown key; {suggest(str(fault['loc'][-1]), known)}"
+                known = _keys(model, detail["loc"][:-1])
+                message = f"unknown key; {suggest(str(detail['loc'][-1]), known)}"
             case "missing":
                 message = "this key is required"
-            case "too_short" if fault["input"]:
-                continue  # Its items are wrong, and each is reported.
+            case "too_short" if detail["input"]:
+                continue  # The list has only invalid items, and each has its own error.
             case "too_short":
-                message = "at least one is required"
+                message = "this list is empty, and needs at least one item"
             case "tuple_type":
                 message = "this must be a list: [a, b], or for tables [[double brackets]]"
             case "model_type" | "dict_type":
@@ -159,7 +171,7 @@ def explain(error: ValidationError, model: type[BaseModel]) -> Iterator[str]:
             case "value_error":
                 pass
             case _:
-                message = f"{message[0].lower()}{message[1:]}, not {fault['input']!r:.40}"
+                message = f"{message[0].lower()}{message[1:]}, not {detail['input']!r:.40}"
         yield f"{place[1:]}: {message}" if place else message
 
 

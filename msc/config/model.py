@@ -1,4 +1,4 @@
-"""The keys of a configuration. docs/configuration.md describes each."""
+"""One class for each table of a configuration. docs/configuration.md describes the keys."""
 
 from collections import Counter
 from functools import cached_property
@@ -59,7 +59,7 @@ class Msc(Table):
 
     @cached_property
     def features(self) -> Features:
-        """What it offers in VGCS/VBS SETUP, for a group call."""
+        """The feature flags that the MSC offers in the VGCS/VBS SETUP of a group call."""
         return Features(
             Features.TALKER_PRIORITY * self.talker_priority
             | Features.LINK_SHARING * self.link_sharing
@@ -143,17 +143,17 @@ class Bss(Table):
         return {cell[:2]: cell for cell in self.cells} | by_ci
 
     def find_cell(self, named: Cell | None) -> Cell | None:
-        """Our name for a cell that a message gives in any form, if that fits one cell here."""
+        """Return the one cell of this BSS that matches a message's CGI, LAC and CI, or CI alone."""
         return self._cells.get(named[:2]) if named else None
 
     @property
     def is_played(self) -> bool:
-        """The lab plays its mobiles: it is a stub, or has the lab's radio."""
+        """Whether the lab emulates the mobiles, as it does for a stub and a BSC with `rsl`."""
         return bool(self.rsl) or not self.external
 
     @property
     def draft_features(self) -> Features:
-        """What a BSS with the draft coding has. That coding cannot say."""
+        """The configured features of a BSS with the draft coding, which has no feature flags."""
         return Features(
             sum({Features[name.upper()] for name in ("talker_priority", *self.features)})
         )
@@ -169,9 +169,13 @@ class Bss(Table):
             raise ValueError("the two emergency reset messages need different type codes")
         for code in self.wire_coding[1:]:
             if code in _CALL_TYPES:
-                raise ValueError(f"type code {code:#04x} already means {TYPES[code].NAME}")
+                raise ValueError(
+                    f"type code {code:#04x} already means {TYPES[code].NAME}: choose another"
+                )
         if self.features and self.coding != "draft":
-            raise ValueError("features is for the draft coding: any other BSS names its own")
+            raise ValueError(
+                'features needs coding = "draft", because any other BSS signals its features'
+            )
         if self.rsl and not self.external:
             raise ValueError("rsl is for a real BSC: set external = true as well")
         return self
@@ -199,19 +203,20 @@ class Group(Table):
 
     @property
     def reference(self) -> int:
-        """The digits of the area ID, then those of the group ID (TS 43.068 §9.1)."""
+        """The call reference: the digits of the area ID, then the group ID (TS 43.068 §9.1)."""
         return int(f"{self.area_id or ''}{self.id}")
 
     @property
     def origins(self) -> tuple[Cell, ...]:
-        """The cells in which a set-up for the group ID means this row."""
+        """The cells in which a set-up with this group ID starts the call of this row."""
         return self.cells if self.originating_cells is None else self.originating_cells
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.reference > 99_999_999:
             raise ValueError(
-                f"area_id and id make the call reference {self.reference}, which has over 8 digits"
+                f"area_id and id make the call reference {self.reference}, which has over 8 digits:"
+                " shorten one of them"
             )
         return self
 
@@ -229,7 +234,7 @@ class Subscriber(Table):
 
     @cached_property
     def rights(self) -> dict[int, tuple[str, ...]]:
-        """By group ID, for each group that the subscriber is a member of."""
+        """The subscriber's rights in each group that it is a member of, by group ID."""
         return {membership.id: membership.rights for membership in self.groups}
 
     def __str__(self) -> str:
@@ -267,17 +272,17 @@ class Config(Table):
 
     @cached_property
     def subscriber_names(self) -> dict[str, str]:
-        """By IMSI."""
+        """The name of every subscriber, by IMSI."""
         return {subscriber.imsi: str(subscriber) for subscriber in self.subscriber}
 
     @cached_property
     def imsis(self) -> dict[str, str]:
-        """By name."""
+        """The IMSI of every subscriber, by name."""
         return {name: imsi for imsi, name in self.subscriber_names.items()}
 
     @cached_property
     def camps(self) -> dict[str, Cell]:
-        """Each emulated mobile's cell, by IMSI. Those without one are dealt round the cells."""
+        """The cell that each mobile starts in, by IMSI. By default the nth is in the nth cell."""
         cells = [cell for bss in self.bss if bss.is_played for cell in bss.cells]
         return {
             subscriber.imsi: subscriber.cell or cells[index % len(cells)]
@@ -286,7 +291,7 @@ class Config(Table):
         }
 
     def cell_named(self, text: str) -> Cell:
-        """The cell that a user means by LAC-CI or by a site. ValueError says why there is none."""
+        """Return the cell with this LAC-CI or site name, or raise ValueError with the cause."""
         bsss = {bss.name: bss.cells for bss in self.bss}
         cell = CellNames(self.cell, self.cell_sets, bsss).one(text)
         if cell not in self.bss_of_cell:
@@ -295,7 +300,7 @@ class Config(Table):
         return cell
 
     def msc_of(self, item: Link | Bss | Group) -> str:
-        """The MSC that owns a link, serves a BSS or anchors a group's calls."""
+        """Return the name of the MSC that owns a link, serves a BSS or anchors a group's calls."""
         return (item.anchor if isinstance(item, Group) else item.msc) or self.msc.name
 
     def links_of(self, msc: str) -> list[Link]:

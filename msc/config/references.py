@@ -1,4 +1,4 @@
-"""Faults that lie between the tables of a configuration: duplicates and dangling names."""
+"""Checks the tables of a configuration against each other, for duplicates and unknown names."""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator
@@ -6,43 +6,43 @@ from typing import Any
 
 from msc.codec.identity import Cell
 from msc.codec.sccp import format_point_code
-from msc.config.cells import CellRow, fold, some
+from msc.config.cells import CellRow, describe_cells, normalise
 from msc.config.errors import suggest
 from msc.config.model import Config, Group
 
 
-def faults(config: Config) -> Iterator[str]:
+def errors(config: Config) -> Iterator[str]:
     nodes = [("msc", config.msc), *_rows(config.relay, "relay"), *_rows(config.bss, "bss")]
     groups, subscribers = _rows(config.group, "group"), _rows(config.subscriber, "subscriber")
-    yield from _twice(
+    yield from _duplicates(
         "name",
         [(f"{at}.name", node.name) for at, node in nodes]
         + [(f"{at}.name", s.name) for at, s in subscribers if s.name],
     )
-    yield from _twice(
+    yield from _duplicates(
         "point code", ((f"{at}.point_code", format_point_code(n.point_code)) for at, n in nodes)
     )
-    yield from _twice(
+    yield from _duplicates(
         "cell", ((f"{at}.cells", c) for at, bss in _rows(config.bss, "bss") for c in bss.cells)
     )
-    yield from _twice("call reference", ((f"{at}.id", g.reference) for at, g in groups))
-    yield from _origin_faults(groups)
-    yield from _twice("IMSI", ((f"{at}.imsi", s.imsi) for at, s in subscribers))
+    yield from _duplicates("call reference", ((f"{at}.id", g.reference) for at, g in groups))
+    yield from _origin_errors(groups)
+    yield from _duplicates("IMSI", ((f"{at}.imsi", s.imsi) for at, s in subscribers))
 
-    yield from _address_faults(config)
+    yield from _address_errors(config)
 
     for at, group in groups:
-        yield from _twice("name", ((f"{at}.dispatchers", d.name) for d in group.dispatchers))
+        yield from _duplicates("name", ((f"{at}.dispatchers", d.name) for d in group.dispatchers))
     for at, cells in [
         *((f"{at}.id", [row.id]) for at, row in _rows(config.cell, "cell")),
         *((f"cell_sets.{name}", cells) for name, cells in config.cell_sets.items()),
         *((f"{at}.cells", group.cells) for at, group in groups),
     ]:
         if unknown := [cell for cell in cells if cell not in config.bss_of_cell]:
-            yield f"{at}: no [[bss]] has {some(unknown)}"
+            yield f"{at}: no [[bss]] has {describe_cells(unknown)}"
     ids = {group.id for group in config.group}
     for at, subscriber in subscribers:
-        yield from _twice("group", ((f"{at}.groups", m.id) for m in subscriber.groups))
+        yield from _duplicates("group", ((f"{at}.groups", m.id) for m in subscriber.groups))
         for membership in subscriber.groups:
             if membership.id not in ids:
                 yield f"{at}.groups: no [[group]] has id {membership.id}"
@@ -51,47 +51,48 @@ def faults(config: Config) -> Iterator[str]:
     for table, key in (("link", "msc"), ("bss", "msc"), ("group", "anchor")):
         for at, row in _rows(getattr(config, table), table):
             if config.msc_of(row) not in config.mscs:
-                yield f"{at}.{key}: {config.msc_of(row)!r} is none of {', '.join(config.mscs)}"
+                name = config.msc_of(row)
+                yield f"{at}.{key}: no MSC is named {name!r}; {suggest(name, config.mscs)}"
     for name in config.mscs:
         if not config.links_of(name):
-            yield f"link: no [[link]] has msc = {name!r}"
+            yield f"link: no [[link]] has msc = {name!r}; give each MSC a link"
 
 
-def _origin_faults(groups: list[tuple[str, Group]]) -> Iterator[str]:
-    """S1: a group ID and an originating cell must pick one row."""
+def _origin_errors(groups: list[tuple[str, Group]]) -> Iterator[str]:
+    """Check that a group ID and an originating cell select only one row (rule S1)."""
     first: dict[tuple[int, Cell], str] = {}
     for at, group in groups:
         place = f"{at}.{'cells' if group.originating_cells is None else 'originating_cells'}"
         area = set(group.cells)
         if outside := [cell for cell in group.origins if cell not in area]:
-            yield f"{place}: this row's cells do not include {some(outside)}"
+            yield f"{place}: this row's cells do not include {describe_cells(outside)}"
         shared = defaultdict(list)
         for cell in group.origins:
             if (other := first.setdefault((group.id, cell), place)) != place:
                 shared[other].append(cell)
         for other, cells in shared.items():
             yield (
-                f"{place}: group {group.id} in {some(cells)} is already in {other};"
+                f"{place}: group {group.id} in {describe_cells(cells)} is already in {other};"
                 " where areas overlap, give each its own originating_cells"
             )
 
 
-def cell_faults(rows: Iterable[CellRow], bsss: Collection[str]) -> Iterator[str]:
-    cells, known = _rows(rows, "cell"), set(map(fold, bsss))
-    yield from _twice("cell", ((f"{at}.id", row.id) for at, row in cells))
+def cell_errors(rows: Iterable[CellRow], bsss: Collection[str]) -> Iterator[str]:
+    cells, known = _rows(rows, "cell"), set(map(normalise, bsss))
+    yield from _duplicates("cell", ((f"{at}.id", row.id) for at, row in cells))
     for at, row in cells:
-        if row.bss and fold(row.bss) not in known:
+        if row.bss and normalise(row.bss) not in known:
             yield f"{at}.bss: no [[bss]] is named {row.bss!r}; {suggest(row.bss, bsss)}"
 
 
-def _address_faults(config: Config) -> Iterator[str]:
-    """Only a loopback address is sure to be on the same host as another."""
+def _address_errors(config: Config) -> Iterator[str]:
+    """Check the listening and RTP addresses. Only loopback ones are sure to share a host."""
     relays, bsss = _rows(config.relay, "relay"), _rows(config.bss, "bss")
     listeners = [(f"{at}.listen", k.carrier, k.listen) for at, k in _rows(config.link, "link")]
     listeners += [("control.listen", "tcp", config.control and config.control.listen)]
     listeners += [(f"{at}.control", "tcp", relay.control) for at, relay in relays]
     listeners += [(f"{at}.stub.control", "tcp", bss.stub.control) for at, bss in bsss]
-    yield from _twice(
+    yield from _duplicates(
         "address",
         ((at, f"{a} ({kind})") for at, kind, a in listeners if a and a.is_loopback and a.port),
     )
@@ -108,9 +109,9 @@ def _rows(rows: Iterable[Any], table: str) -> list[tuple[str, Any]]:
     return [(f"{table}[{number}]", row) for number, row in enumerate(rows, 1)]
 
 
-def _twice(what: str, uses: Iterable[tuple[str, Hashable]]) -> Iterator[str]:
+def _duplicates(what: str, uses: Iterable[tuple[str, Hashable]]) -> Iterator[str]:
     first: dict[Hashable, str] = {}
     for place, value in uses:
         if value in first:
-            yield f"{place}: {what} {value} is already in {first[value]}"
+            yield f"{place}: {what} {value} is already in {first[value]}; change or remove one"
         first.setdefault(value, place)

@@ -1,4 +1,4 @@
-"""A user's file as text."""
+"""Reads a user's file as text, and detects its encoding."""
 
 import codecs
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 from msc.config.errors import ConfigError
 
 MAX_FILE = 16 * 2**20
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -18,28 +18,28 @@ _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def read_text(path: Path) -> str:
-    """In UTF-8, or any Unicode encoding that the file marks."""
+    """Read a file in UTF-8, or in the encoding that its byte-order mark names."""
     return decode(path)[0]
 
 
 def _is_mostly_utf8(data: bytes) -> bool:
-    """One stray octet in UTF-8 is damage. Read as a code page, every accent would be garbled."""
+    """Recognise damaged UTF-8, whose accents would all be garbled if read as a code page."""
     valid = data.decode(errors="ignore")
     return len(valid) - len(valid.encode("ascii", "ignore")) >= len(data) - len(valid.encode())
 
 
 def decode(path: Path, code_page: str | None = None) -> tuple[str, str]:
-    """The text and its encoding. The code page is for an unmarked file that is not UTF-8."""
+    """Return the text and its encoding. `code_page` is for an unmarked file that is not UTF-8."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE + 1)
     except OSError as error:
         raise ConfigError(path, f"cannot read it: {error.strerror}") from None
     if len(data) > MAX_FILE:
-        raise ConfigError(path, f"it is over the limit of {MAX_FILE >> 20} MiB")
+        raise ConfigError(path, f"the file is over the limit of {MAX_FILE >> 20} MiB")
     if code_page and data.startswith(_WORKBOOKS):
-        raise ConfigError(path, "it is a workbook or an archive; save the sheet as CSV")
-    marked = [name for mark, name in _MARKS.items() if data.startswith(mark)]
+        raise ConfigError(path, "the file is a workbook or an archive; save the sheet as CSV")
+    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)]
     tried = marked[:1] or ["utf-8"]
     if code_page and not marked and not _is_mostly_utf8(data):
         tried.append(code_page)
@@ -53,5 +53,7 @@ def decode(path: Path, code_page: str | None = None) -> tuple[str, str]:
         names = " or ".join(["UTF-8", *tried[1:]])
         raise ConfigError(path, f"line {line}: this is not {names}; save it as UTF-8")
     if "\0" in text:
-        raise ConfigError(path, "it is binary, or UTF-16 with no byte-order mark; save it as UTF-8")
+        raise ConfigError(
+            path, "the file is binary, or UTF-16 with no byte-order mark; save it as UTF-8"
+        )
     return re.sub(r"\r+\n?", "\n", text), encoding.removesuffix("-sig")

@@ -1,4 +1,4 @@
-"""The kinds of value in a configuration, read in each of the ways that people write them."""
+"""The types of configuration values. Each accepts the usual ways of writing its value."""
 
 import re
 from contextlib import suppress
@@ -81,21 +81,21 @@ def _talker_priority(value: object) -> Priority:
 
 
 def _circuits(value: object) -> tuple[int, ...]:
-    """A range leaves out timeslot 0 of each PCM system, which carries no speech."""
+    """Expand ranges of codes, without timeslot 0 of each PCM system, which carries no speech."""
     form = 'a circuit identity code or a range of them, such as "1-31"'
     codes: list[int] = []
     for part in value if isinstance(value, list | tuple) else str(value).split(","):
         match = _match(r"(\d{1,5})(?: ?- ?(\d{1,5}))?", part, form)
         first, last = int(match[1]), int(match[2] or match[1])
         if not first <= last <= 65535:
-            raise ValueError(f"{part!r} is not {form}: they go upwards, to 65535 at most")
+            raise ValueError(f"{part!r} is not {form}: a range goes upwards, to 65535 at most")
         codes += [code for code in range(first, last + 1) if code % 32 or first == last]
     if not codes:
-        raise ValueError("at least one is required")
+        raise ValueError('there is no circuit in this list: give at least one, such as "1-31"')
     return tuple(dict.fromkeys(codes))
 
 
-def _no_flag(value: object) -> object:
+def _refuse_bool(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError(f"{str(value).lower()} is not a number")
     return value
@@ -125,7 +125,7 @@ TalkerPriority = Annotated[
     Priority, *_read_by(_talker_priority, *map(str, Priority)), PlainSerializer(str)
 ]
 Name = Annotated[str, Field(min_length=1, max_length=100)]
-Whole = Annotated[int, BeforeValidator(_no_flag)]
+Whole = Annotated[int, BeforeValidator(_refuse_bool)]
 GroupId = Annotated[Whole, Field(ge=0, le=99_999_999)]
-Duration = Annotated[float, BeforeValidator(_no_flag), Field(ge=0, le=1e6, allow_inf_nan=False)]
+Duration = Annotated[float, BeforeValidator(_refuse_bool), Field(ge=0, le=1e6, allow_inf_nan=False)]
 Seconds = Annotated[Duration, Field(ge=0.001)]

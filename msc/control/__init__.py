@@ -1,1 +1,1 @@
-"""The operations, and their faces on HTTP and the command line."""
+"""The operations of a node, and the HTTP API, subcommands and console that offer them."""

@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     import httpx
 
 EVENT_COUNT = "X-Vgcs-Events"
-"""The header with the number of events that the node has had, when it answers an operation."""
+"""The response header that says how many events the node had emitted when it answered."""
 
 
 @cache
 def _tls() -> "ssl.SSLContext":
-    """Made once: reading the system's certificates would hold the event loop up each time."""
+    """Create the context only once, because reading the certificates blocks the event loop."""
     import ssl
 
     return ssl.create_default_context()
@@ -29,7 +29,7 @@ def _tls() -> "ssl.SSLContext":
 
 class Client:
     def __init__(self, url: str, token: str | None = None, seconds: float = 30) -> None:
-        import httpx  # Slow to load, and most runs of a node never need it.
+        import httpx  # It is slow to load, and most runs of a node never need it.
 
         self._url = url if "://" in url else f"http://{url}"
         try:
@@ -38,7 +38,7 @@ class Client:
         except ValueError as error:
             raise OperationError(f"{url!r} is not a URL: {error}", INVALID) from None
         self.event_count = 0
-        """As of the node's latest answer."""
+        """The number of events that the node had emitted at its latest answer."""
         self._errors = httpx.HTTPError, httpx.InvalidURL
         self._http = httpx.AsyncClient(
             headers={b"Authorization": f"Bearer {token}".encode()} if token else {},
@@ -67,13 +67,13 @@ class Client:
             await response.aread()
             return self._json(response)
 
-    async def touch(self, path: str) -> None:
-        """Ask for a page, and read no more than its start."""
+    async def peek(self, path: str) -> None:
+        """Request a page, and read only its first chunk."""
         async with self._response("GET", path) as response:
             await anext(response.aiter_raw(), None)
 
     async def events(self, level: str) -> AsyncIterator[str]:
-        """Each event as a line of JSON."""
+        """Yield each event of the node as a line of JSON."""
         async with self._response(
             "GET", "/events", params={"level": level}, timeout=None
         ) as stream:
@@ -85,7 +85,8 @@ class Client:
         try:
             return response.json()
         except ValueError:
-            raise OperationError(f"{self._url} is not a control API", UNREACHABLE) from None
+            reason = f"{self._url} did not answer in JSON; is that the address of a control API?"
+            raise OperationError(reason, UNREACHABLE) from None
 
     @asynccontextmanager
     async def _response(
@@ -105,6 +106,7 @@ class Client:
                 yield response
         except self._errors as error:
             reason = (
-                f"no answer from {self._url} ({error or 'timed out'}); is its control API there?"
+                f"there was no answer from {self._url} ({str(error) or 'timed out'});"
+                " check that the node is running, and that this is its control address"
             )
             raise OperationError(reason, UNREACHABLE) from None

@@ -1,4 +1,4 @@
-"""What the three commands share, and a subcommand for each operation."""
+"""The options and error handling of all three commands, and a subcommand for each operation."""
 
 import asyncio
 import inspect
@@ -19,14 +19,16 @@ from msc.transport.log import LogFormat, LogLevel
 from msc.transport.sockets import StartError
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The lab's TOML file.")]
-Pcap = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the signalling here.")]
-Level = Annotated[LogLevel, typer.Option(case_sensitive=False, help="debug adds every message.")]
+Pcap = Annotated[Path | None, typer.Option(metavar="FILE", help="Capture the signalling.")]
+Level = Annotated[
+    LogLevel, typer.Option(case_sensitive=False, help="debug logs every message too.")
+]
 Format = Annotated[
     LogFormat | None,
-    typer.Option(case_sensitive=False, help="Default: console on a terminal, else json."),
+    typer.Option(case_sensitive=False, help="The default is console on a terminal, else json."),
 ]
-_Url = Annotated[str, typer.Option(envvar="VGCS_URL", help="The node's control API.")]
-_Token = Annotated[str | None, typer.Option(envvar="VGCS_TOKEN", help="Its token, if it has one.")]
+_Url = Annotated[str, typer.Option(envvar="VGCS_URL", help="The URL of the node's control API.")]
+_Token = Annotated[str | None, typer.Option(envvar="VGCS_TOKEN", help="The API's token, if any.")]
 _PANEL = "Drive a running node"
 
 
@@ -39,7 +41,7 @@ def new_app(summary: str) -> typer.Typer:
             raise typer.Exit
 
     option = typer.Option(
-        False, "--version", callback=show_version, is_eager=True, help="Print it."
+        False, "--version", callback=show_version, is_eager=True, help="Print the version."
     )
 
     @app.callback(help=summary)
@@ -50,15 +52,16 @@ def new_app(summary: str) -> typer.Typer:
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Refuse an output file that would overwrite an input file or another output file."""
     taken = {path.resolve() for path in inputs}
     for output in filter(None, outputs):
         if output.resolve() in taken:
-            raise ConfigError(output, "this run uses it already; write to another file")
+            raise ConfigError(output, "this run already uses the file; write to another file")
         taken.add(output.resolve())
 
 
 def run_app(app: typer.Typer) -> None:
-    """Exit 2 for the user's own input, and 1 for what the host or a node refuses."""
+    """Run a command. It exits with 2 if its input is wrong, and 1 if the host or a node refuses."""
     try:
         app()
     except (ConfigError, StartError, OperationError) as error:
@@ -68,6 +71,8 @@ def run_app(app: typer.Typer) -> None:
 
 
 def _command(operation: Operation, default_url: str) -> Callable[..., None]:
+    """Build the subcommand of an operation. Typer reads its arguments from the signature."""
+
     def command(url: str, token: str | None, **arguments: Any) -> None:
         async def run() -> Any:
             async with Client(url, token) as client:

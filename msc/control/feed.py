@@ -14,51 +14,55 @@ from msc.events import INFO, Event, Events, Kind
 
 MAX_BACKLOG = 10_000
 MAX_READERS = 32
-_HISTORY = 200
-_BATCH = 50
-_KEEP_ALIVE = 15
+_HISTORY_SIZE = 200
+_BATCH_SIZE = 50
+_KEEP_ALIVE_SECONDS = 15
 
 
 class Reader:
-    """A reader that falls behind loses events and is told how many. Signalling never waits."""
+    """The queue of one HTTP client. It drops its oldest events so that signalling never waits."""
 
     def __init__(self) -> None:
         self.backlog: deque[Event] = deque(maxlen=MAX_BACKLOG)
         self.lost = 0
-        self.has_news = asyncio.Event()
+        self.has_events = asyncio.Event()
 
     def __call__(self, event: Event) -> None:
         self.lost += len(self.backlog) == MAX_BACKLOG
         self.backlog.append(event)
-        self.has_news.set()
+        self.has_events.set()
 
-    def take(self) -> str:
-        batch = [self.backlog.popleft().as_json() for _ in range(min(_BATCH, len(self.backlog)))]
+    def take_batch(self) -> str:
+        batch = [
+            self.backlog.popleft().as_json() for _ in range(min(_BATCH_SIZE, len(self.backlog)))
+        ]
         if self.lost:
             notice = {
                 "event": "events.lost",
-                "reason": "this reader is too slow",
+                "reason": "events were dropped because this client read them too slowly",
                 "count": self.lost,
             }
             batch, self.lost = [notice, *batch], 0
         if not self.backlog:
-            self.has_news.clear()
+            self.has_events.clear()
         return "".join(f"data: {json.dumps(event)}\n\n" for event in batch)
 
 
 class Feed(Collector):
+    """Passes a node's events to its HTTP clients, and counts them for Prometheus."""
+
     def __init__(self, events: Events, status: Callable[[], Json]) -> None:
         self.readers: set[Reader] = set()
         self._events = events
         self._status = status
-        self._history: deque[Event] = deque(maxlen=_HISTORY)
+        self._history: deque[Event] = deque(maxlen=_HISTORY_SIZE)
         self._counts: defaultdict[tuple[Kind, str | None], int] = defaultdict(int)
         self._is_open = True
         self._registry = CollectorRegistry()
         self._registry.register(self)
-        events.subscribe(self._note, INFO)
+        events.subscribe(self._record, INFO)
 
-    def _note(self, event: Event) -> None:
+    def _record(self, event: Event) -> None:
         self._history.append(event)
         self._counts[event.kind, event.fields.get("rule")] += 1
 
@@ -73,11 +77,11 @@ class Feed(Collector):
             yield ": connected\n\n"
             while self._is_open:
                 try:
-                    async with asyncio.timeout(_KEEP_ALIVE):
-                        await reader.has_news.wait()
+                    async with asyncio.timeout(_KEEP_ALIVE_SECONDS):
+                        await reader.has_events.wait()
                 except TimeoutError:
                     yield ": still here\n\n"
-                yield reader.take()
+                yield reader.take_batch()
                 await asyncio.sleep(0)  # Signalling gets a turn between batches.
         finally:
             self._events.unsubscribe(reader)
@@ -86,7 +90,7 @@ class Feed(Collector):
     def close(self) -> None:
         self._is_open = False
         for reader in self.readers:
-            reader.has_news.set()
+            reader.has_events.set()
 
     def collect(self) -> Iterator[Metric]:
         events = CounterMetricFamily("vgcs_events", "Events", labels=["event", "rule"])

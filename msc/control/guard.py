@@ -1,4 +1,4 @@
-"""What a request must pass before it reaches an operation."""
+"""ASGI middleware that checks the host, origin, token and size of each request."""
 
 import asyncio
 import hmac
@@ -11,8 +11,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 MAX_BODY = 64 * 1024
 _BODY_SECONDS = 10
-_PUBLIC = ("/", "/healthz", "/openapi.json")
-"""These and the page's own files hold nothing about the lab, so they need no token."""
+_PUBLIC_PATHS = ("/", "/healthz", "/openapi.json")
+"""These paths and the console's static files hold nothing about the lab, so they need no token."""
 
 
 class Guard:
@@ -21,8 +21,8 @@ class Guard:
         self._token = token
         self._hosts = {host.lower() for host in hosts}
 
-    def _is_our_host(self, header: str) -> bool:
-        """Another site can point its own name at us (DNS rebinding), so names must be listed."""
+    def _is_allowed_host(self, header: str) -> bool:
+        """Accept a dotted name only if it is listed, which prevents DNS rebinding."""
         try:
             host = urlsplit(f"//{header}").hostname or ""
             return host in self._hosts or "." not in host or bool(ip_address(host))
@@ -31,9 +31,9 @@ class Guard:
 
     def _refusal(self, path: str, headers: Headers) -> tuple[int, str] | None:
         host, origin = headers.get("host", ""), headers.get("origin")
-        if not self._is_our_host(host):
+        if not self._is_allowed_host(host):
             return 403, f"host {host!r} is not served; add its name to hosts in [control]"
-        if path in _PUBLIC or path.startswith("/static/"):
+        if path in _PUBLIC_PATHS or path.startswith("/static/"):
             return None
         is_foreign = headers.get("sec-fetch-site") in ("cross-site", "same-site")
         if is_foreign or (origin is not None and origin.partition("://")[2] != host):
@@ -41,7 +41,10 @@ class Guard:
         given = headers.get("authorization", "").encode()
         if self._token and not hmac.compare_digest(given, f"Bearer {self._token}".encode()):
             if given.startswith(b"Bearer "):
-                return 401, "the token is wrong: the node has it from VGCS_TOKEN, or else [control]"
+                return (
+                    401,
+                    "the token is wrong; use the node's VGCS_TOKEN, or else that in [control]",
+                )
             return 401, "send the token as 'Authorization: Bearer TOKEN' (--token, or VGCS_TOKEN)"
         return None
 
@@ -61,7 +64,7 @@ class Guard:
                     elif not part.get("more_body"):
                         break
         except TimeoutError:
-            refusal = 408, f"the request body did not come within {_BODY_SECONDS} s"
+            refusal = 408, f"the request body did not arrive within {_BODY_SECONDS} s"
         if refusal:
             answer = JSONResponse({"detail": refusal[1]}, refusal[0], {"Connection": "close"})
             await answer(scope, receive, send)

@@ -31,7 +31,7 @@ _STATIC = Path(__file__).with_name("static")
 _PAGE_POLICY = {"Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'"}
 
 
-def _status(op: Operation) -> int:
+def _success_status(op: Operation) -> int:
     return 201 if op.name == "start_call" else 200
 
 
@@ -47,7 +47,7 @@ def _handler(
             raise OperationError("the body must be a JSON object", INVALID)
         arguments = dict(request.query_params) | body | request.path_params
         try:
-            result = await operations.begin(op.name, arguments)
+            result = await operations.invoke(op.name, arguments)
         except OperationError:
             raise
         except Exception as error:
@@ -57,7 +57,7 @@ def _handler(
         headers = {EVENT_COUNT: str(events.count)}
         if isinstance(result, Iterator):
             return StreamingResponse(_json_list(result), 200, headers, "application/json")
-        return _json(result, _status(op), headers)
+        return _json(result, _success_status(op), headers)
 
     return handle
 
@@ -67,11 +67,11 @@ def _json(content: object, status: int, headers: dict[str, str] | None = None) -
 
 
 async def _json_list(rows: Iterator[Json]) -> AsyncIterator[str]:
-    before = "["
-    async for share in in_turns(rows):
-        yield before + json.dumps(share)[1:-1]
-        before = ", "
-    yield "[]" if before == "[" else "]"
+    separator = "["
+    async for batch in in_turns(rows):
+        yield separator + json.dumps(batch)[1:-1]
+        separator = ", "
+    yield "[]" if separator == "[" else "]"
 
 
 def _schema(op: Operation) -> Json:
@@ -89,7 +89,7 @@ def _schema(op: Operation) -> Json:
     return schema
 
 
-def _build(operations: Operations, events: Events, feed: Feed, has_console: bool) -> FastAPI:
+def _build_app(operations: Operations, events: Events, feed: Feed, has_console: bool) -> FastAPI:
     # FastAPI's own documentation pages load scripts from other sites.
     app = FastAPI(title="vgcs-msc", version=version("vgcs-msc"), docs_url=None, redoc_url=None)
     for op in operations.catalogue().values():
@@ -97,7 +97,7 @@ def _build(operations: Operations, events: Events, feed: Feed, has_console: bool
             op.path,
             _handler(operations, op, events),
             methods=[op.method],
-            status_code=_status(op),
+            status_code=_success_status(op),
             operation_id=op.name,
             summary=op.summary,
             openapi_extra=_schema(op),
@@ -109,8 +109,8 @@ def _build(operations: Operations, events: Events, feed: Feed, has_console: bool
 
     @app.exception_handler(RequestValidationError)
     async def explain(_: Request, error: RequestValidationError) -> Response:
-        faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
-        return _json({"detail": "; ".join(faults)}, INVALID)
+        errors = (f"{detail['loc'][-1]}: {detail['msg']}" for detail in error.errors())
+        return _json({"detail": "; ".join(errors)}, INVALID)
 
     @app.get("/healthz", summary="Answers while the node runs.")
     async def health() -> Response:
@@ -125,7 +125,9 @@ def _build(operations: Operations, events: Events, feed: Feed, has_console: bool
     )
     async def stream(level: LogLevel = LogLevel.INFO, history: bool = False) -> Response:
         if len(feed.readers) >= MAX_READERS:
-            raise OperationError(f"the limit is {MAX_READERS} event readers", 503)
+            raise OperationError(
+                f"{MAX_READERS} clients are reading events, which is the limit; close one", 503
+            )
         return StreamingResponse(feed.stream(level.number, history), media_type="text/event-stream")
 
     if has_console:
@@ -141,7 +143,7 @@ def _build(operations: Operations, events: Events, feed: Feed, has_console: bool
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        yield  # Signals are the node's to handle.
+        yield  # The node handles signals itself.
 
 
 class ControlServer:
@@ -165,7 +167,7 @@ class ControlServer:
         self._events = events
         self._token = token
         self._feed = Feed(events, operations.status)
-        app = _build(operations, events, self._feed, has_console)
+        app = _build_app(operations, events, self._feed, has_console)
         settings = uvicorn.Config(
             Guard(app, token, (address.host, *hosts)),
             lifespan="off",
@@ -184,11 +186,11 @@ class ControlServer:
             report_crash(self._events, error)
 
     async def rehearse(self) -> None:
-        """Libraries import and compile at their first use. Later, that would hold the links up."""
+        """Make the libraries import and compile now, so that no later request stalls the links."""
         for op in self._operations.catalogue().values():
             with suppress(OperationError):
                 op.check({parameter.name: "?" for parameter in op.parameters})
-        await asyncio.to_thread(int)
+        await asyncio.to_thread(int)  # This starts the worker thread that a reload uses.
         async with Client(self.url, self._token, seconds=5) as client:
             for path in (
                 "/openapi.json",
@@ -199,7 +201,7 @@ class ControlServer:
                 "/static/icon.svg",
             ):
                 with suppress(OperationError):
-                    await client.touch(path)
+                    await client.peek(path)
 
     async def close(self) -> None:
         self._feed.close()

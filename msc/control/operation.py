@@ -1,4 +1,9 @@
-"""An operation is declared once, as a method. HTTP, the commands and scenarios are made from it."""
+"""Declares operations: the actions and queries that a user can ask of a running node.
+
+An operation is a method of an `Operations` class that is marked with `@operation`. Its HTTP route,
+subcommand, scenario step and Python method are all generated from its signature. Its type hints
+validate the arguments, and its docstring is the help text that users see.
+"""
 
 import inspect
 from collections.abc import Callable, Container, Iterator
@@ -33,7 +38,7 @@ FORBIDDEN, NOT_FOUND, CONFLICT, INVALID, UNREACHABLE = 403, 404, 409, 422, 502
 
 
 class OperationError(Exception):
-    """A node would not or could not do as asked. `status` is the HTTP status that says so."""
+    """A node refused an operation or could not do it. `status` is the matching HTTP status."""
 
     def __init__(self, reason: str, status: int = CONFLICT) -> None:
         super().__init__(reason)
@@ -90,6 +95,7 @@ def operation(method: str, path: str) -> Callable[[Method], Method]:
 
 
 def find(table: dict[str, Found], name: str, what: str) -> Found:
+    """Look a name up, or raise an OperationError that suggests the closest name."""
     if name not in table:
         raise OperationError(f"there is no {what} {name!r}; {suggest(name, table)}", NOT_FOUND)
     return table[name]
@@ -128,20 +134,20 @@ class Operations:
         return {m.operation.name: m.operation for m in members if hasattr(m, "operation")}
 
     async def run(self, name: str, arguments: Json) -> Any:
-        result = await self.begin(name, arguments)
+        result = await self.invoke(name, arguments)
         if isinstance(result, Iterator):
             return [row async for rows in in_turns(result) for row in rows]
         return result
 
-    async def begin(self, name: str, arguments: Json) -> Any:
-        """A list that may be long comes as an iterator, to be taken in turns with the links."""
+    async def invoke(self, name: str, arguments: Json) -> Any:
+        """Run an operation. A long list stays an iterator, which the caller reads in batches."""
         op = find(self.catalogue(), name, "operation")
         result = op.function(self, **op.check(arguments))
         return await result if inspect.isawaitable(result) else result
 
 
 class FaultOperations(Operations):
-    """What an MSC and a stub both offer, to misbehave on purpose."""
+    """The fault injection that both an MSC and a stub offer."""
 
     stack: Stack
     _never_sends: Container[str]
@@ -161,16 +167,20 @@ class FaultOperations(Operations):
         seconds: Seconds = 1,
         octets: Octets | None = None,
     ) -> list[Json]:
-        """Drop, delay, duplicate or replace the nth message of a kind, or `times` from there on."""
+        """Drop, delay, duplicate or replace `times` messages of one kind, starting at the nth."""
         if peer is not None:
             find(dict.fromkeys(self.stack.router.names.values()), peer, "peer")
         if (action == "replace") != (octets is not None):
-            raise OperationError("octets: give them for replace, and only for it", INVALID)
+            raise OperationError(
+                "octets: replace needs them, and no other action takes them", INVALID
+            )
         if direction == "send" and message in self._never_sends:
-            reason = f"direction: this node never sends {message}; give receive, or arm its peer"
+            reason = f"direction: this node never sends {message}; give receive, or arm the peer"
             raise OperationError(reason, INVALID)
         if len(self.stack.faults.armed) >= MAX_FAULTS:
-            raise OperationError(f"{MAX_FAULTS} faults are armed, which is the limit")
+            raise OperationError(
+                f"{MAX_FAULTS} faults are armed, which is the limit; clear them first"
+            )
         fault = Fault(action, message, direction, peer, nth, times, seconds, octets or b"")
         self.stack.faults.armed.append(fault)
         return self.faults()
@@ -182,14 +192,17 @@ class FaultOperations(Operations):
 
     @operation("DELETE", "/faults")
     def clear_faults(self) -> list[Json]:
-        """Disarm every fault, and let delayed messages go now."""
+        """Disarm every fault, and pass all delayed messages on at once."""
         self.stack.faults.clear()
         return self.faults()
 
     @operation("POST", "/octets")
     def send(self, octets: Octets, peer: Name | None = None, call: Whole | None = None) -> Json:
-        """Send BSSAP octets on a call's controlling connection, or with no call connectionless."""
+        """Send BSSAP octets on a call's controlling connection, or else connectionless."""
         if call is None and len(octets) > 255:
-            raise OperationError("octets: a connectionless message has 255 at most", INVALID)
+            raise OperationError(
+                "octets: a connectionless message holds at most 255; give call to send more",
+                INVALID,
+            )
         self._port(peer, call).send_octets(octets)
         return {"sent": len(octets)}

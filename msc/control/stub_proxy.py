@@ -24,13 +24,13 @@ class StubProxy(Operations):
     _msc: Msc
     _token: str | None
 
-    async def _ask_stub(self, address: Address, method: str, path: str, body: Json) -> Any:
+    async def _request_stub(self, address: Address, method: str, path: str, body: Json) -> Any:
         async with Client(f"http://{address.reachable}", self._token, seconds=2) as client:
             return await client.request(method, path, body)
 
     async def _mobiles_at(self, address: Address) -> Any:
         try:
-            return await self._ask_stub(address, "GET", "/mobiles", {})
+            return await self._request_stub(address, "GET", "/mobiles", {})
         except OperationError:
             return []  # A stub that is down must not hide the mobiles of the others.
 
@@ -41,8 +41,8 @@ class StubProxy(Operations):
         addresses = [bss.stub.control for bss in config.bss if bss.stub.control]
         answers = await asyncio.gather(*map(self._mobiles_at, addresses))
         found = [mobile for answer in answers if isinstance(answer, list) for mobile in answer]
-        places = {imsi: at for at, imsi in enumerate(config.subscriber_names)}
-        return sorted(found, key=lambda mobile: places.get(mobile["imsi"], len(places)))
+        positions = {imsi: at for at, imsi in enumerate(config.subscriber_names)}
+        return sorted(found, key=lambda mobile: positions.get(mobile["imsi"], len(positions)))
 
     @operation("POST", "/mobiles")
     async def mobile(
@@ -54,7 +54,7 @@ class StubProxy(Operations):
         reference: GroupId | None = None,
         cell: Name | None = None,
     ) -> Any:
-        """Pass an order on to the stub that has this mobile."""
+        """Forward an action to the stub that has this mobile."""
         config = self._msc.config
         cells = {str(s): config.camps[s.imsi] for s in config.subscriber if s.imsi in config.camps}
         home = config.bss_of_cell[find(cells, mobile, "mobile")]
@@ -62,10 +62,10 @@ class StubProxy(Operations):
             target = cell and str(config.cell_named(cell))
         except ValueError as error:
             raise OperationError(f"cell: {error}", NOT_FOUND) from None
-        now = [found["bss"] for found in await self.mobiles() if found["name"] == mobile]
-        bss = next((bss for bss in config.bss if bss.name in now), home)
+        current = [found["bss"] for found in await self.mobiles() if found["name"] == mobile]
+        bss = next((bss for bss in config.bss if bss.name in current), home)
         if bss.stub.control is None:
             raise OperationError(f"{bss.name} has no control address: set one in its [bss.stub]")
         body = {"mobile": mobile, "group": group, "priority": priority}
         body |= {"reference": reference, "cell": target}
-        return await self._ask_stub(bss.stub.control, "POST", f"/mobiles/{action}", body)
+        return await self._request_stub(bss.stub.control, "POST", f"/mobiles/{action}", body)

@@ -4,12 +4,12 @@ import { addEvent, lane } from "./ladder.js";
 import { byId, request, takeToken } from "./page.js";
 import { showBss, showGroups, update } from "./panels.js";
 
-const PATIENCE = 6000;
-const get = async (path) => (await request("GET", path, undefined, AbortSignal.timeout(PATIENCE))).json();
+const TIMEOUT_MS = 6000;
+const get = async (path) => (await request("GET", path, undefined, AbortSignal.timeout(TIMEOUT_MS))).json();
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-let following = new AbortController();
+let streamAbort = new AbortController();
 
-// Runs `work` now, or once more after the run in hand, so that a burst of events costs little.
+// Wraps `work` so that any number of calls during one run cause only one further run.
 function coalesced(work) {
   let isRunning = false;
   let isDue = false;
@@ -20,7 +20,7 @@ function coalesced(work) {
     while (isDue) {
       isDue = false;
       const began = performance.now();
-      await work().catch((error) => error.name === "TimeoutError" && following.abort(error)); // A hung MSC closes no stream.
+      await work().catch((error) => error.name === "TimeoutError" && streamAbort.abort(error)); // A hung MSC closes no stream.
       await pause(Math.max(100, 10 * (performance.now() - began) - 500));
     }
     isRunning = false;
@@ -49,7 +49,7 @@ async function follow(withHistory) {
   };
   await loadRegister();
   const level = byId("messages").checked ? "debug" : "info";
-  const response = await request("GET", `events?level=${level}&history=${withHistory}`, undefined, following.signal);
+  const response = await request("GET", `events?level=${level}&history=${withHistory}`, undefined, streamAbort.signal);
   setLink(`${name} · live`, "up");
   refresh();
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
@@ -69,7 +69,7 @@ takeToken();
 addEventListener("hashchange", takeToken);
 addEventListener("acted", refresh);
 setInterval(() => document.hidden || refresh(), 2000);
-byId("messages").onchange = () => following.abort();
+byId("messages").onchange = () => streamAbort.abort();
 byId("login").onsubmit = (event) => {
   event.preventDefault();
   sessionStorage.token = event.target.token.value;
@@ -77,9 +77,9 @@ byId("login").onsubmit = (event) => {
 
 for (;;) {
   await follow(!byId("ladder").children.length).catch(() => {});
-  if (following.signal.reason?.name !== "AbortError") {
+  if (streamAbort.signal.reason?.name !== "AbortError") {
     setLink("no connection", "down");
     await pause(1000);
   }
-  following = new AbortController();
+  streamAbort = new AbortController();
 }

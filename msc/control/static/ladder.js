@@ -3,9 +3,9 @@
 import { byId, element } from "./page.js";
 
 const MAX_RUNGS = 600;
-const UNDRAWN = /^(message\.ignored|voice\.dropped|cell\.up|area\.up|talker\.channel|node\.ready)$/;
+const HIDDEN_EVENTS = /^(message\.ignored|voice\.dropped|cell\.up|area\.up|talker\.channel|node\.ready)$/;
 const parties = [];
-let waiting = [];
+let pendingEvents = [];
 
 export function lane(name) {
   if (!parties.includes(name)) {
@@ -36,10 +36,10 @@ function rung(event) {
   const clock = when.toLocaleTimeString("en-GB", { timeStyle: "medium" }) + `.${when.toISOString().slice(20, 23)}`;
   const node = element("div", `rung ${tone}`, element("time", "", clock), element("div", "lanes", mark), element("div", "words", element("b", "", title), words));
   node.title = [event.call && `call ${event.call}`, event.peer, event.octets].filter(Boolean).join(" · ");
-  return filtered(node);
+  return applyFilter(node);
 }
 
-function filtered(node) {
+function applyFilter(node) {
   node.hidden = !`${node.textContent} ${node.title}`.toLowerCase().includes(byId("filter").value.toLowerCase());
   return node;
 }
@@ -47,17 +47,17 @@ function filtered(node) {
 function draw() {
   const ladder = byId("ladder");
   const isFollowing = ladder.scrollHeight - ladder.scrollTop - ladder.clientHeight < 40;
-  ladder.append(...waiting.map(rung));
-  waiting = [];
+  ladder.append(...pendingEvents.map(rung));
+  pendingEvents = [];
   while (ladder.children.length > MAX_RUNGS) ladder.firstChild.remove();
   if (isFollowing) ladder.scrollTop = ladder.scrollHeight;
 }
 
 export function addEvent(event) {
-  if (UNDRAWN.test(event.event)) return;
-  if (!waiting.length) requestAnimationFrame(draw);
-  if (waiting.push(event) > MAX_RUNGS) waiting.shift();
+  if (HIDDEN_EVENTS.test(event.event)) return;
+  if (!pendingEvents.length) requestAnimationFrame(draw);
+  if (pendingEvents.push(event) > MAX_RUNGS) pendingEvents.shift();
 }
 
 byId("clear").onclick = () => byId("ladder").replaceChildren();
-byId("filter").oninput = () => [...byId("ladder").children].forEach(filtered);
+byId("filter").oninput = () => [...byId("ladder").children].forEach(applyFilter);

@@ -1,4 +1,4 @@
-// Lists that redraw little, and that can be searched and paged.
+// Draws lists, and gives them a search box and pages.
 
 import { byId, element } from "./page.js";
 
@@ -21,8 +21,8 @@ export function show(id, items, draw, whenEmpty) {
   drawn.set(id, now);
 }
 
-// The search box and the page buttons of one section. `wordsOf` gives what an item is found by.
-export class Finder {
+// The search box and the page buttons of one section. `wordsOf` returns the words that a search matches an item by.
+export class Pager {
   #first = 0;
 
   constructor(what, size, wordsOf) {
@@ -47,7 +47,7 @@ export class Finder {
     this.box.oninput();
   }
 
-  // The items in which every word of the query occurs.
+  // Returns the items in which every word of the query occurs.
   matches(items) {
     if (!this.query) return items;
     const wanted = this.query.split(/\s+/);

@@ -1,4 +1,4 @@
-// Building elements, and talking to the MSC. Text from the lab only ever becomes text nodes.
+// Builds elements and sends requests to the MSC. Text from the lab becomes text nodes, and never HTML.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -28,7 +28,7 @@ export async function request(method, path, body, signal) {
 
 let errorTimer;
 
-// Carries out a user's order, and shows why if it is refused.
+// Runs a user's action, and shows the reason if the MSC refuses it.
 export async function attempt(action) {
   try {
     await action();

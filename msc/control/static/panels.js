@@ -1,20 +1,20 @@
-// The calls, the mobiles, the cells and the BSSs.
+// Draws the panels for the calls, the mobiles, the cells and the BSSs.
 
 import { showLine } from "./line.js";
-import { Finder, show } from "./list.js";
+import { Pager, show } from "./list.js";
 import { attempt, button, byId, chip, element, request } from "./page.js";
 
 const MAX_CHIPS = 12;
 const lab = { calls: [], mobiles: [], cells: [] };
-const finders = {
-  calls: new Finder("calls", 3, (call) => [call.reference, call.originator, call.talker?.subscriber, call.emergency_mode ? "emergency" : "", Object.keys(call.cells), call.sites]),
-  mobiles: new Finder("mobiles", 10, ({ name, imsi, bss, cell, site, status, call }) => [name, imsi, bss, cell, site, status, call]),
-  cells: new Finder("cells", 10, ({ cell, site, bss, calls }) => [cell, site, bss, calls.flat()]),
+const pagers = {
+  calls: new Pager("calls", 3, (call) => [call.reference, call.originator, call.talker?.subscriber, call.emergency_mode ? "emergency" : "", Object.keys(call.cells), call.sites]),
+  mobiles: new Pager("mobiles", 10, ({ name, imsi, bss, cell, site, status, call }) => [name, imsi, bss, cell, site, status, call]),
+  cells: new Pager("cells", 10, ({ cell, site, bss, calls }) => [cell, site, bss, calls.flat()]),
 };
 
 function talkerBanner({ talker, role }) {
   if (!talker) return element("div", "talker", element("b", "", "Uplink free"));
-  const other = role === "relay" ? "Another area" : "The network";
+  const other = role === "relay" ? "Held at another MSC" : "The network";
   const where = [talker.bss, talker.cell].filter(Boolean).join(" · ");
   const name = talker.subscriber ?? (talker.bss ? "Awaiting confirmation" : other);
   return element("div", `talker ${talker.priority}`, element("b", "", name), chip(talker.priority), element("small", "", where));
@@ -32,22 +32,22 @@ function areaBox(area, talker) {
 }
 
 function dispatcherRow({ name, joined, speaking, information }, reference) {
-  const order = (verb) => () => request("POST", `dispatchers/${verb}`, { dispatcher: name, reference });
+  const post = (verb) => () => request("POST", `dispatchers/${verb}`, { dispatcher: name, reference });
   return element(
     "div",
     "row dispatcher",
     element("small", "", "Dispatcher"),
     element("b", "", name),
     information && chip(information),
-    button(joined ? "Leave" : "Join", order(joined ? "leave" : "join")),
-    button("Speak", order(speaking ? "stop" : "speak"), { enabled: joined, tone: "normal", pressed: speaking }),
-    button("Terminate by DTMF", order("dtmf"), { enabled: joined }),
+    button(joined ? "Leave" : "Join", post(joined ? "leave" : "join")),
+    button("Speak", post(speaking ? "stop" : "speak"), { enabled: joined, tone: "normal", pressed: speaking }),
+    button("Terminate by DTMF", post("dtmf"), { enabled: joined }),
   );
 }
 
 function callCard(call) {
   const { reference, talker } = call;
-  const order = (verb) => () => request("POST", `calls/${reference}/${verb}`);
+  const post = (verb) => () => request("POST", `calls/${reference}/${verb}`);
   const isAnchor = call.role === "anchor";
   const title = `${call.service === "vbs" ? "Broadcast" : "Group"} call ${reference}`;
   return element(
@@ -70,39 +70,39 @@ function callCard(call) {
       element(
         "div",
         "row",
-        talker && !talker.bss ? button("Release", order("release")) : button("Seize", order("seize"), { enabled: !talker }),
-        button("Remove talker", order("remove-talker"), { enabled: talker?.bss }),
-        button("Get status", order("get-status"), { enabled: talker?.bss }),
-        button("Reset emergency", order("reset-emergency"), { enabled: call.emergency_mode, tone: "emergency" }),
+        talker && !talker.bss ? button("Release", post("release")) : button("Seize", post("seize"), { enabled: !talker }),
+        button("Remove talker", post("remove-talker"), { enabled: talker?.bss }),
+        button("Get status", post("get-status"), { enabled: talker?.bss }),
+        button("Reset emergency", post("reset-emergency"), { enabled: call.emergency_mode, tone: "emergency" }),
         button("End call", () => request("DELETE", `calls/${reference}`)),
       ),
   );
 }
 
 function mobileRow({ name, bss, cell, site, status, priority, groups, call, others, steps }) {
-  const order = (action, more) => () => request("POST", "mobiles", { mobile: name, action, ...more });
+  const post = (action, more) => () => request("POST", "mobiles", { mobile: name, action, ...more });
   const holds = ["talking", "requesting", "terminating"].includes(status);
   const rights = [...new Set(groups.flatMap((group) => group.rights))];
   const pushToTalk = Object.entries({ normal: "Talk", privileged: "Privileged", emergency: "Emergency" }).map(([level, label]) => {
     const pressed = holds && priority === level;
-    const action = pressed ? order("release") : order("talk", { priority: level });
+    const action = pressed ? post("release") : post("talk", { priority: level });
     return button(label, action, { enabled: pressed || status === "listening", tone: level, pressed });
   });
   const inCall = [
     ...pushToTalk,
-    button("Reset", order("reset")),
-    button("Terminate", order("terminate")),
-    button("Lose radio", order("lose-radio"), { enabled: holds }),
-    button("Leave", order("leave")),
+    button("Reset", post("reset")),
+    button("Terminate", post("terminate")),
+    button("Lose radio", post("lose-radio"), { enabled: holds }),
+    button("Leave", post("leave")),
   ];
   const enabled = !["calling", "terminating"].includes(status);
   const elsewhere = [
-    ...groups.map(({ id }) => button(`Call ${id}`, order("call", { group: id }), { enabled })),
-    ...others.map((reference) => button(`Join ${reference}`, order("join", { reference }), { enabled })),
+    ...groups.map(({ id }) => button(`Call ${id}`, post("call", { group: id }), { enabled })),
+    ...others.map((reference) => button(`Join ${reference}`, post("join", { reference }), { enabled })),
   ];
   const moves = steps.map((next, isForward) => {
     const ariaLabel = `Move ${isForward ? "forward" : "back"}`;
-    return Object.assign(button(isForward ? "→" : "←", order("move", { cell: next }), { enabled: next }), { ariaLabel, title: `${ariaLabel} to ${next ?? "no cell"}` });
+    return Object.assign(button(isForward ? "→" : "←", post("move", { cell: next }), { enabled: next }), { ariaLabel, title: `${ariaLabel} to ${next ?? "no cell"}` });
   });
   return element(
     "div",
@@ -115,7 +115,7 @@ function mobileRow({ name, bss, cell, site, status, priority, groups, call, othe
   );
 }
 
-function starter(groups) {
+function startCallForm(groups) {
   const label = (group) => `${group.service === "vbs" ? "Broadcast" : "Group"} ${group.reference}`;
   const select = element("select", "", groups.map((group) => new Option(label(group), group.reference)));
   select.ariaLabel = "Group to call";
@@ -136,10 +136,10 @@ function cellRow({ cell, site, bss, calls, mobiles }) {
 
 function pick(cell) {
   byId("move").elements.cell.value = cell;
-  finders.mobiles.search(cell);
+  pagers.mobiles.search(cell);
 }
 
-// Joins the three lists, and draws the page in hand of each.
+// Joins the calls, mobiles and cells to each other, and draws the current page of each list.
 function draw() {
   const cells = lab.cells.map((cell) => ({ ...cell, calls: [], mobiles: [] }));
   const places = new Map(cells.map(({ cell }, at) => [cell, at]));
@@ -157,24 +157,24 @@ function draw() {
     return row;
   });
   const list = (what, items, row, whenNone) => {
-    const page = finders[what].page(items);
+    const page = pagers[what].page(items);
     show(what, page, row, items.length ? "Nothing matches the search." : whenNone);
     return page;
   };
   list("calls", calls, callCard, "No call is running. Start one above, or from a mobile.");
   list("cells", cells.map((cell) => ({ ...cell, mobiles: cell.mobiles.length })), cellRow);
   const listed = list("mobiles", mobiles, mobileRow, "No stub answers. Give each a control address in its [bss.stub] to drive its mobiles from here.");
-  showLine(cells, finders.calls.matches(calls), listed);
+  showLine(cells, pagers.calls.matches(calls), listed);
   show("mobile-names", mobiles.slice(0, 2000).map(({ name }) => name), (name) => new Option(name));
 }
 
-export function update(news) {
-  Object.assign(lab, news);
-  if (news.cells) show("cell-names", news.cells.slice(0, 2000), ({ cell, site }) => new Option(site ?? "", cell));
+export function update(changes) {
+  Object.assign(lab, changes);
+  if (changes.cells) show("cell-names", changes.cells.slice(0, 2000), ({ cell, site }) => new Option(site ?? "", cell));
   draw();
 }
 
-export const showGroups = (groups) => show("start", [groups.slice(0, 1000)], starter);
+export const showGroups = (groups) => show("start", [groups.slice(0, 1000)], startCallForm);
 
 export const showBss = (list) =>
   show("bss", list.map(({ connections, ...bss }) => bss), (bss) =>
