@@ -1,5 +1,5 @@
-# BASE is any Debian 13 image. Target "lab" is the MSC, the stub and the lab; target "osmocom" has
-# the real osmo-bsc, osmo-mgw, osmo-stp and osmo-bts-omldummy.
+# BASE may be any Debian 13 image. The target "lab" has vgcs-msc, vgcs-bss and vgcs-lab. The target
+# "osmocom" has the real osmo-bsc, osmo-mgw, osmo-stp and osmo-bts-omldummy.
 ARG BASE=debian:13-slim
 
 FROM ${BASE} AS python

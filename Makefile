@@ -1,10 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# More than there are cores, since many tests spend their time waiting for timers.
+# There may be more test workers than cores, because many tests spend their time waiting for timers.
 WORKERS ?= 4
 PYTEST := $(BIN)/pytest $(PYTEST_FLAGS)
-# The tests start hundreds of processes, and each would compile all of the source again.
+# The tests start hundreds of processes. Without cached bytecode, each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo console test test-install test-floors test-sctp test-osmocom test-docker test-docker-sctp lint fuzz bench
@@ -18,14 +18,15 @@ console: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(PYTEST) -n $(WORKERS) --dist worksteal -m "not (install or sctp or osmocom or docker)"
 
-# The next two need the package index.
+# The next two targets need the package index.
 test-install: $(VENV)/.dev
 	$(PYTEST) -n 2 -m install
 
+# This tests the lowest versions (the "floors") of the dependencies that pyproject.toml allows.
 test-floors:
 	$(PYTHON) tools/check-floors
 
-# The next four need root and Debian. tools/install-system gets what they use.
+# The next four targets need root on Debian. tools/install-system installs the programs that they use.
 test-sctp: $(VENV)/.dev
 	tools/with-sctp $(PYTEST) -m "sctp and not docker"
 

@@ -1,11 +1,13 @@
-# docker compose up                       an MSC and three stubs; http://127.0.0.1:8080/#token=lab
-# docker compose --profile osmocom up     and the real osmo-bsc, through osmo-stp
-# docker compose --profile relay up       and an anchor with two relays, whose console is on 8081
+# docker compose up                       starts an MSC and three stub BSSs
+# docker compose --profile osmocom up     also starts the real osmo-bsc, attached through osmo-stp
+# docker compose --profile relay up       also starts an anchor MSC with two relay MSCs
 #
-# SCTP stays on this network: Docker's published ports break its handshake.
+# The console is at http://127.0.0.1:8080/#token=lab, and that of the profile "relay" on port 8081.
+# No SCTP port is published, because Docker's published ports break the SCTP handshake.
 
-# No service names an image, so each gets a tag of its own on shared layers. With the containerd
-# image store, services that build one tag at once fail with "already exists".
+# No service names an image, so each service gets its own tag, and the images share their layers.
+# With the containerd image store, services that build the same tag at the same time fail with
+# "already exists".
 x-build: &build
   context: .
   network: ${VGCS_BUILD_NETWORK:-default}
@@ -73,7 +75,7 @@ services:
     profiles: [osmocom]
     command: osmo-bts-omldummy 127.0.0.1 101 1
     network_mode: service:osmo-bsc
-    restart: unless-stopped # It exits whenever the BSC is not there.
+    restart: unless-stopped # The program exits whenever it cannot reach the BSC.
 
   radio:
     <<: *node
