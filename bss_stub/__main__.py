@@ -1,3 +1,11 @@
-from msc.launch import vgcs_bss
+"""The entry point of `vgcs-bss` and of `python -m bss_stub`."""
 
-vgcs_bss()
+from msc.launch import launch
+
+
+def main() -> None:
+    launch("bss_stub.cli")
+
+
+if __name__ == "__main__":
+    main()

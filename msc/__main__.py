@@ -1,3 +1,11 @@
-from msc.launch import vgcs_msc
+"""The entry point of `vgcs-msc` and of `python -m msc`."""
 
-vgcs_msc()
+from msc.launch import launch
+
+
+def main() -> None:
+    launch("msc.cli")
+
+
+if __name__ == "__main__":
+    main()

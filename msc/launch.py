@@ -1,15 +1,16 @@
-"""Starts the three commands. Loading one takes a moment, and Ctrl-C then shows no traceback."""
+"""Loads and runs a command. Loading takes a moment, during which Ctrl-C shows no traceback."""
 
 import gc
 import signal
 from importlib import import_module
 
 
-def _launch(module: str) -> None:
+def launch(module: str) -> None:
+    """Import `module` and call its `main`. The caller must not have imported anything large."""
     handler = signal.getsignal(signal.SIGINT)
     if handler is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-    gc.disable()  # Loading makes little garbage, and the search for it takes a fifth of the time.
+    gc.disable()  # Imports make little garbage, and collecting takes a fifth of their time.
     main = import_module(module).main
     gc.freeze()
     gc.enable()
@@ -18,12 +19,12 @@ def _launch(module: str) -> None:
 
 
 def vgcs_msc() -> None:
-    _launch("msc.cli")
+    launch("msc.cli")
 
 
 def vgcs_bss() -> None:
-    _launch("bss_stub.cli")
+    launch("bss_stub.cli")
 
 
 def vgcs_lab() -> None:
-    _launch("vgcs_lab.cli")
+    launch("vgcs_lab.cli")

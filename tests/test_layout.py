@@ -1,11 +1,45 @@
-"""The shape of the source, beyond what import-linter holds."""
+"""The structure of the source, beyond what import-linter checks."""
+
+import signal
+import subprocess
+import sys
+import tomllib
 
 import grimp
+import pytest
+
+import vgcs_lab
+from tests.helpers.support import ROOT
+
+PACKAGES = "msc", "bss_stub", "vgcs_lab"
 
 
-def test_no_circle_of_imports_has_more_than_three_files():
-    graph = grimp.build_graph("msc", "bss_stub", "vgcs_lab", cache_dir=None)
+def test_no_import_cycle_has_more_than_three_files():
+    graph = grimp.build_graph(*PACKAGES, cache_dir=None)
     used = {module: graph.find_upstream_modules(module) for module in graph.modules}
-    circles = [{m} | {other for other in used[m] if m in used[other]} for m in used]
+    cycles = [{m} | {other for other in used[m] if m in used[other]} for m in used]
     assert len(used) > 100
-    assert [sorted(circle) for circle in circles if len(circle) > 3] == []
+    assert [sorted(cycle) for cycle in cycles if len(cycle) > 3] == []
+
+
+def test_each_package_has_its_own_entry_point():
+    scripts = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
+    assert list(scripts.values()) == [f"{package}.__main__:main" for package in PACKAGES]
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_ctrl_c_while_a_package_loads_shows_no_traceback(package, tmp_path):
+    (tmp_path / "pydantic.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    done = subprocess.run(
+        [sys.executable, "-m", package, "--version"],
+        cwd=ROOT,
+        env={"PYTHONPATH": str(tmp_path)},
+        capture_output=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, b"")
+
+
+def test_each_public_name_of_the_lab_can_be_imported():
+    assert all(isinstance(getattr(vgcs_lab, name), type) for name in vgcs_lab.__all__)
+    assert {*vgcs_lab.__all__} <= {*dir(vgcs_lab)} and not hasattr(vgcs_lab, "Reset")
