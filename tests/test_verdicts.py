@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from msc.config import ConfigError
+from msc.config import ConfigError, load
 from msc.events import Kind
 from tests.helpers.support import BIN, command, results_of, tshark
 from vgcs_lab import ExpectationError, OperationError, Priority, UplinkSeized
@@ -165,6 +165,19 @@ async def test_in_python_too(lab):
 
 def test_every_kind_of_event_has_its_fields():
     assert {*vocabulary.EVENTS, Kind.MESSAGE, Kind.MOBILE} == set(Kind)
+
+
+def test_every_declared_field_has_a_type_that_the_lab_can_read():
+    values = vocabulary.Vocabulary(load(SHIPPED / "railway.toml"))
+    tables = [*map(vocabulary.event_fields, [*vocabulary.EVENTS, Kind.MOBILE])]
+    tables += map(vocabulary.message_fields, vocabulary.MESSAGES)
+    for declared in {each for table in tables for types in table.values() for each in types}:
+        assert callable(values.reader(declared))
+
+
+@pytest.mark.parametrize("direction", ["sent", "received"])
+def test_a_message_that_goes_both_ways_can_be_expected_in_either(written, direction):
+    scenarios.load(str(written(f"expect no north CLASSMARK UPDATE direction={direction}")))
 
 
 SLOW = 'msc fault delay "VGCS/VBS SETUP" seconds=0.3 peer=north\ndriver call 200\npause 0.5\n'

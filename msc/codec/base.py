@@ -142,11 +142,11 @@ PLAIN = frozenset({type(None), bool, int, float, str})
 def plain(value: object) -> Any:
     """A field's value as logs, scenarios and the API show it."""
     kind: type = type(value)
-    return value if kind in PLAIN else wording(kind)(value)
+    return value if kind in PLAIN else json_converter(kind)(value)
 
 
 @cache
-def wording(kind: type) -> Callable[[Any], Any]:
+def json_converter(kind: type) -> Callable[[Any], Any]:
     """How `plain` shows the values of a type that JSON does not have."""
     if issubclass(kind, Enum):
         return cache(lambda member: (member.name or "none").lower())

@@ -12,6 +12,7 @@ from msc.codec import bssmap_octets, gcc, layer3, mm, rr, uncoded
 from msc.codec.base import BOTH, BSS, MSC, DecodeError, Message, Reader, prefixed
 from msc.codec.bssmap import PUBLISHED, Bssmap, Coding
 from msc.codec.bssmap_ie import Cause
+from msc.codec.field_types import Domain, fields_of
 from msc.codec.identity import CALL_PRIORITIES
 from msc.codec.layer3 import Layer3
 
@@ -33,6 +34,14 @@ FROM_MSC, FROM_BSS, BOTH_WAYS = (
     {name for name, kind in MESSAGES.items() if kind.SENDER is sender}
     for sender in (MSC, BSS, BOTH)
 )
+
+
+def visible_classes(message_class: type[Message]) -> list[type[Message]]:
+    """The classes whose fields `describe` may show: this one, and any that it can carry."""
+    fields = fields_of(message_class).values()
+    if issubclass(message_class, Bssmap) and any(f.domain is Domain.MESSAGE for f in fields):
+        return [message_class, *(kind for kind in MESSAGES.values() if issubclass(kind, Layer3))]
+    return [message_class]
 
 
 def standard_name(text: str) -> str:

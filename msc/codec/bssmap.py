@@ -4,12 +4,13 @@
 """
 
 from dataclasses import MISSING, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from msc.codec import uncoded
 from msc.codec.base import BOTH, BSS, MSC, Message, Priority, Sender, Value
 from msc.codec.bssmap_ie import ELEMENTS, Features, Segment
 from msc.codec.endpoint import Endpoint
+from msc.codec.field_types import Detail, Domain
 from msc.codec.identity import CallReference, Cell, Identity
 
 
@@ -23,6 +24,10 @@ class Coding(NamedTuple):
 
 PUBLISHED = Coding()
 TYPES: dict[int, type["Bssmap"]] = {}
+
+_Cause = Annotated[int, Domain.BSSMAP_CAUSE]
+_Identity = Annotated[Identity, Domain.IDENTITY]
+_Layer3 = Annotated[bytes, Domain.MESSAGE]
 
 
 class Bssmap(Message):
@@ -50,32 +55,32 @@ class Bssmap(Message):
 class AssignmentRequest(
     Bssmap, code=0x01, sender=MSC, unread="19 14 12 39 3f 50 0a 83 89 8a 8b 8c 90 f1"
 ):
-    channel_type: bytes
-    transaction: int | None = None
+    channel_type: Detail[bytes]
+    transaction: Detail[int | None] = None
     resource_priority: int | None = None
     circuit: int | None = None
     reference: CallReference | None = None
     talker_flag: bool = False
     priority: Priority | None = None
-    rtp: Endpoint | None = None
-    codecs: bytes | None = None
-    call_id: int | None = None
+    rtp: Detail[Endpoint | None] = None
+    codecs: Detail[bytes | None] = None
+    call_id: Detail[int | None] = None
 
 
 class AssignmentComplete(Bssmap, code=0x02, sender=BSS, unread="2d 40 3b 7d 8d f1"):
-    rr_cause: int | None = None
+    rr_cause: Detail[int | None] = None
     circuit: int | None = None
     cell: Cell | None = None
-    chosen_channel: int | None = None
-    encryption: int | None = None
+    chosen_channel: Detail[int | None] = None
+    encryption: Detail[int | None] = None
     priority: Priority | None = None
-    rtp: Endpoint | None = None
-    codec: bytes | None = None
+    rtp: Detail[Endpoint | None] = None
+    codec: Detail[bytes | None] = None
 
 
 class AssignmentFailure(Bssmap, code=0x03, sender=BSS, unread="2d 2e 7d"):
-    cause: int
-    rr_cause: int | None = None
+    cause: _Cause
+    rr_cause: Detail[int | None] = None
     priority: Priority | None = None
 
 
@@ -93,37 +98,37 @@ class VgcsSetupAck(Bssmap, code=0x05, sender=BSS):
 
 class VgcsSetupRefuse(Bssmap, code=0x06, sender=BSS):
     NAME = "VGCS/VBS SETUP REFUSE"
-    cause: int
+    cause: _Cause
 
 
 class VgcsAssignmentRequest(Bssmap, code=0x07, sender=MSC, unread="19 0a 65 66"):
     NAME = "VGCS/VBS ASSIGNMENT REQUEST"
-    channel_type: bytes
-    requirement: int
+    channel_type: Detail[bytes]
+    requirement: Detail[int]
     cell: Cell
     reference: CallReference
     resource_priority: int | None = None
     circuit: int | None = None
     segment: Segment | None = None
-    rtp: Endpoint | None = None
-    call_id: int | None = None
-    codecs: bytes | None = None
+    rtp: Detail[Endpoint | None] = None
+    call_id: Detail[int | None] = None
+    codecs: Detail[bytes | None] = None
 
 
 class VgcsAssignmentResult(Bssmap, code=0x1C, sender=BSS, unread="2d"):
     NAME = "VGCS/VBS ASSIGNMENT RESULT"
-    channel_type: bytes
+    channel_type: Detail[bytes]
     cell: Cell
-    chosen_channel: int | None = None
+    chosen_channel: Detail[int | None] = None
     circuit: int | None = None
-    rtp: Endpoint | None = None
-    codec: bytes | None = None
-    call_id: int | None = None
+    rtp: Detail[Endpoint | None] = None
+    codec: Detail[bytes | None] = None
+    call_id: Detail[int | None] = None
 
 
 class VgcsAssignmentFailure(Bssmap, code=0x1D, sender=BSS, unread="2d 2e 7d"):
     NAME = "VGCS/VBS ASSIGNMENT FAILURE"
-    cause: int
+    cause: _Cause
 
 
 class VgcsQueuingIndication(Bssmap, code=0x1E, sender=BSS):
@@ -142,14 +147,14 @@ class VgcsAssignmentStatus(Bssmap, code=0x3B, sender=BSS):
 class VgcsAreaCellInfo(Bssmap, code=0x3C, sender=MSC):
     NAME = "VGCS/VBS AREA CELL INFO"
     segment: Segment
-    requirement: int | None = None
+    requirement: Detail[int | None] = None
 
 
 class UplinkRequest(Bssmap, code=0x1F, sender=BSS):
     priority: Priority | None = None
     cell: Cell | None = None
-    layer3: bytes | None = None
-    identity: Identity | None = None
+    layer3: _Layer3 | None = None
+    identity: _Identity | None = None
 
 
 class UplinkRequestAcknowledge(Bssmap, code=0x27, sender=MSC):
@@ -161,16 +166,16 @@ class UplinkRequestAcknowledge(Bssmap, code=0x27, sender=MSC):
 class UplinkRequestConfirmation(Bssmap, code=0x49, sender=BSS):
     cell: Cell
     talker_identity: bytes | None = None
-    layer3: bytes
+    layer3: _Layer3
 
 
 class UplinkReleaseIndication(Bssmap, code=0x4A, sender=BSS):
-    cause: int
+    cause: _Cause
     priority: Priority | None = None
 
 
 class UplinkRejectCommand(Bssmap, code=0x4B, sender=MSC):
-    cause: int
+    cause: _Cause
     priority: Priority | None = None
     """The current talker's. Only its position tells it from the rejected one."""
     rejected_priority: Priority | None = None
@@ -178,11 +183,11 @@ class UplinkRejectCommand(Bssmap, code=0x4B, sender=MSC):
 
 
 class UplinkReleaseCommand(Bssmap, code=0x4C, sender=MSC):
-    cause: int
+    cause: _Cause
 
 
 class UplinkSeizedCommand(Bssmap, code=0x4D, sender=MSC):
-    cause: int
+    cause: _Cause
     priority: Priority | None = None
     emergency_set: bool = False
     talker_identity: bytes | None = None
@@ -190,8 +195,8 @@ class UplinkSeizedCommand(Bssmap, code=0x4D, sender=MSC):
 
 class EmergencyResetIndication(Bssmap, sender=BSS):
     cell: Cell | None = None
-    layer3: bytes | None = None
-    identity: Identity | None = None
+    layer3: _Layer3 | None = None
+    identity: _Identity | None = None
 
 
 class EmergencyResetCommand(Bssmap, sender=MSC):
@@ -199,7 +204,7 @@ class EmergencyResetCommand(Bssmap, sender=MSC):
 
 
 class ClearCommand(Bssmap, code=0x20, sender=MSC, unread="07 8f"):
-    cause: int
+    cause: _Cause
 
 
 class ClearComplete(Bssmap, code=0x21, sender=BSS):
@@ -207,20 +212,20 @@ class ClearComplete(Bssmap, code=0x21, sender=BSS):
 
 
 class ClearRequest(Bssmap, code=0x22, sender=BSS):
-    cause: int
+    cause: _Cause
 
 
 class Confusion(Bssmap, code=0x26, sender=BOTH):
-    cause: int
-    diagnostics: bytes
+    cause: _Cause
+    diagnostics: Detail[bytes]
 
 
 class CommonId(Bssmap, code=0x2F, sender=MSC, outside_call=True, unread="64 94 95"):
-    imsi: Identity
+    imsi: _Identity
 
 
 class Reset(Bssmap, code=0x30, sender=BOTH, outside_call=True, unread="81 f0"):
-    cause: int
+    cause: _Cause
 
 
 class ResetAcknowledge(Bssmap, code=0x31, sender=BOTH, outside_call=True, unread="81 f0"):
@@ -238,18 +243,18 @@ class QueuingIndication(Bssmap, code=0x56, sender=BSS):
 class CompleteLayer3Information(Bssmap, code=0x57, sender=BSS, unread="21 3b 3c 49 85 87 94 98 99"):
     NAME = "COMPLETE LAYER 3 INFORMATION"
     cell: Cell
-    layer3: bytes
-    codecs: bytes | None = None
-    imsi: Identity | None = None
+    layer3: _Layer3
+    codecs: Detail[bytes | None] = None
+    imsi: _Identity | None = None
 
 
 class HandoverPerformed(Bssmap, code=0x17, sender=BSS, unread="21 2c 40 3b 6a 7d 7e 8d"):
-    cause: int
+    cause: _Cause
     cell: Cell
 
 
 class HandoverRequired(Bssmap, code=0x11, sender=BSS, unread="2e 31 40 32 51 52 53 6a 7e 84"):
-    cause: int
+    cause: _Cause
     response_request: bool = False
     preferred_cells: tuple[Cell, ...]
     old_to_new: bytes | None = None
@@ -258,37 +263,37 @@ class HandoverRequired(Bssmap, code=0x11, sender=BSS, unread="2e 31 40 32 51 52 
 class HandoverRequest(
     Bssmap, code=0x10, sender=MSC, unread="1d 19 14 13 31 40 39 2c 3d 3f 50 51 52 64 83 89 8a 8b"
 ):
-    channel_type: bytes
-    ciphering: bytes
-    classmark: bytes | None = None
+    channel_type: Detail[bytes]
+    ciphering: Detail[bytes]
+    classmark: Detail[bytes | None] = None
     cell: Cell
     """The serving one. Only its position tells it from the target."""
     resource_priority: int | None = None
     circuit: int | None = None
     target: Cell
-    cause: int | None = None
+    cause: _Cause | None = None
     reference: CallReference | None = None
     talker_flag: bool = False
     old_to_new: bytes | None = None
-    imsi: Identity | None = None
+    imsi: _Identity | None = None
     priority: Priority | None = None
-    rtp: Endpoint | None = None
-    codecs: bytes | None = None
-    call_id: int | None = None
+    rtp: Detail[Endpoint | None] = None
+    codecs: Detail[bytes | None] = None
+    call_id: Detail[int | None] = None
 
 
 class HandoverRequestAcknowledge(
     Bssmap, code=0x12, sender=BSS, unread="2c 2d 40 01 3b 63 6a 7d 8d"
 ):
-    layer3: bytes
-    chosen_channel: int | None = None
+    layer3: _Layer3
+    chosen_channel: Detail[int | None] = None
     new_to_old: bytes | None = None
-    rtp: Endpoint | None = None
-    codec: bytes | None = None
+    rtp: Detail[Endpoint | None] = None
+    codec: Detail[bytes | None] = None
 
 
 class HandoverCommand(Bssmap, code=0x13, sender=MSC, unread="6a"):
-    layer3: bytes
+    layer3: _Layer3
     cell: Cell | None = None
     new_to_old: bytes | None = None
 
@@ -306,26 +311,26 @@ class HandoverSucceeded(Bssmap, code=0x15, sender=MSC, unread="6a"):
 
 
 class HandoverFailure(Bssmap, code=0x16, sender=BSS, unread="15 2d 2e 53 61 63 6a 7d"):
-    cause: int
+    cause: _Cause
 
 
 class HandoverRequiredReject(Bssmap, code=0x1A, sender=MSC, unread="61 6a"):
-    cause: int
+    cause: _Cause
 
 
 class InternalHandoverRequired(Bssmap, code=0x70, sender=BSS, unread="7c"):
-    cause: int
+    cause: _Cause
     cell: Cell
-    codecs: bytes
+    codecs: Detail[bytes]
 
 
 class InternalHandoverRequiredReject(Bssmap, code=0x71, sender=MSC, unread="7d"):
-    cause: int
+    cause: _Cause
 
 
 class Block(Bssmap, code=0x40, sender=BOTH, outside_call=True):
     circuit: int
-    cause: int
+    cause: _Cause
     release_requested: bool = False
 
 
@@ -342,7 +347,7 @@ class UnblockingAcknowledge(Bssmap, code=0x43, sender=BOTH, outside_call=True):
 
 
 class CircuitGroupBlock(Bssmap, code=0x44, sender=BOTH, outside_call=True):
-    cause: int
+    cause: _Cause
     circuit: int
     circuit_list: bytes
 
@@ -369,7 +374,7 @@ class UnequippedCircuit(Bssmap, code=0x48, sender=BOTH, outside_call=True):
 
 class ResetCircuit(Bssmap, code=0x34, sender=BOTH, outside_call=True):
     circuit: int
-    cause: int
+    cause: _Cause
 
 
 class ResetCircuitAcknowledge(Bssmap, code=0x35, sender=BOTH, outside_call=True):
@@ -378,7 +383,7 @@ class ResetCircuitAcknowledge(Bssmap, code=0x35, sender=BOTH, outside_call=True)
 
 class ResetIpResource(Bssmap, code=0x3D, sender=BOTH, outside_call=True):
     NAME = "RESET IP RESOURCE"
-    cause: int
+    cause: _Cause
     call_ids: tuple[int, ...]
 
 

@@ -4,6 +4,7 @@ from enum import IntEnum, IntFlag
 from typing import Annotated
 
 from msc.codec.base import BSS, MSC, OCTETS, Priority, Value, number, talker_priority
+from msc.codec.field_types import DETAIL, Detail, Domain
 from msc.codec.identity import IDENTITY, TMSI, CallReference, Identity, Tmsi
 from msc.codec.layer3 import BCC, CLASSMARK, GCC, NIBBLE, NO_KEY, Element, Layer3
 
@@ -79,13 +80,15 @@ _PRIORITY = talker_priority(7)
 _ATTRIBUTES = Value(lambda v: Attributes(v[0]), lambda a: bytes([a]))
 _STATE = Value(lambda v: State(v[0]) if v[0] < 12 else None, lambda s: bytes([s]))
 _Reference = Annotated[CallReference, Element("V", Value(_decode_reference, _encode_reference, 4))]
-_Cause = Annotated[int, Element("LV", Value(_decode_cause, lambda c: bytes([c | 0x80]), 1))]
-_Diagnostics = Annotated[bytes | None, Element("tail", Value(_decode_diagnostics, bytes))]
+_Group = Annotated[_Reference, Domain.NUMBER]
+_CAUSE = Value(_decode_cause, lambda cause: bytes([cause | 0x80]), 1)
+_Cause = Annotated[int, Element("LV", _CAUSE), Domain.DTAP_CAUSE]
+_Diagnostics = Annotated[bytes | None, Element("tail", Value(_decode_diagnostics, bytes)), DETAIL]
 
 
 class GroupControl(Layer3):
     PROTOCOL = GCC
-    ti: int = 0
+    ti: Detail[int] = 0
     """The transaction identifier with its flag. An answer carries `ti ^ TI_FLAG`."""
     broadcast: bool = False
 
@@ -95,23 +98,23 @@ class GroupControl(Layer3):
 
 class ImmediateSetup(GroupControl, code=0x31, sender=BSS):
     priority: Annotated[Priority, Element("half", _PRIORITY)] = Priority.NORMAL
-    key_sequence: Annotated[int, NIBBLE] = NO_KEY
-    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
-    identity: Annotated[Identity, Element("LV", IDENTITY)]
-    group: _Reference
+    key_sequence: Annotated[int, NIBBLE, DETAIL] = NO_KEY
+    classmark: Annotated[bytes, Element("LV"), DETAIL] = CLASSMARK
+    identity: Annotated[Identity, Element("LV", IDENTITY), Domain.IDENTITY]
+    group: _Group
 
 
 class ImmediateSetup2(GroupControl, code=0x3B, sender=BSS):
     priority: Annotated[Priority, Element("half", _PRIORITY)] = Priority.NORMAL
-    key_sequence: Annotated[int, NIBBLE] = NO_KEY
-    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
-    identity: Annotated[Tmsi, Element("V", TMSI)]
-    group: _Reference
+    key_sequence: Annotated[int, NIBBLE, DETAIL] = NO_KEY
+    classmark: Annotated[bytes, Element("LV"), DETAIL] = CLASSMARK
+    identity: Annotated[Tmsi, Element("V", TMSI), Domain.IDENTITY]
+    group: _Group
     compressed_otdi: Annotated[int, Element("V", number(5))] = 0
 
 
 class Setup(GroupControl, code=0x32, sender=BSS):
-    group: _Reference
+    group: _Group
     otdi: Annotated[bytes | None, Element("TLV", OCTETS, 0x7E)] = None
     priority: Annotated[Priority | None, Element("TV1", _PRIORITY, 0xC0)] = None
 
@@ -133,8 +136,8 @@ class Termination(GroupControl, code=0x34, sender=MSC):
 class TerminationRequest(GroupControl, code=0x35, sender=BSS):
     reference: _Reference
     priority: Annotated[Priority | None, Element("TV1", _PRIORITY, 0xC0)] = None
-    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
-    token: Annotated[int | None, Element("TLV", number(4), 0x18)] = None
+    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17), Domain.IDENTITY] = None
+    token: Annotated[int | None, Element("TLV", number(4), 0x18), DETAIL] = None
     """These two are our coding for the draft's termination without the uplink (rule T5)."""
 
 
@@ -151,7 +154,7 @@ class Status(GroupControl, code=0x38, sender=BSS):
 
 
 class GetStatus(GroupControl, code=0x39, sender=MSC):
-    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
+    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17), Domain.IDENTITY] = None
 
 
 class SetParameter(GroupControl, code=0x3A, sender=MSC):

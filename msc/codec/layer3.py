@@ -1,6 +1,7 @@
 """The formats of radio layer 3 messages (TS 24.007 §11), which GCC, MM and RR are declared in."""
 
-from typing import Any, ClassVar, Literal, NamedTuple, get_type_hints
+from dataclasses import fields
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from msc.codec import uncoded
 from msc.codec.base import (
@@ -46,8 +47,12 @@ class Layer3(Message):
     ) -> None:
         """A message gives `code` and `sender`. The base class of a protocol gives neither."""
         super().__init_subclass__()
-        hints = get_type_hints(cls, include_extras=True).items()
-        cls.ELEMENTS = {n: h.__metadata__[0] for n, h in hints if hasattr(h, "__metadata__")}
+        cls.ELEMENTS = {
+            field.name: element
+            for field in fields(cls)
+            for element in getattr(field.type, "__metadata__", ())
+            if isinstance(element, Element)
+        }
         if code is not None:
             if sender is None:
                 raise TypeError(f"{cls.__name__} must declare its sender")

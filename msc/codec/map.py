@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from msc.codec import ber, bssap, tcap
 from msc.codec.base import MSC, DecodeError, Message, Priority, talker_priority
 from msc.codec.bssmap_ie import FULL_RATE_SPEECH
+from msc.codec.field_types import Detail, Domain
 from msc.codec.identity import decode_tbcd, encode_tbcd
 from msc.codec.tcap import Component
 
@@ -28,20 +29,20 @@ class Operation(Message):
 
 class PrepareGroupCall(Operation, code=39):
     teleservice: bytes
-    reference: int
-    codec: bytes = b"\x0b\x03" + FULL_RATE_SPEECH
-    ciphering: bytes = b"\x01"
+    reference: Annotated[int, Domain.CALL]
+    codec: Detail[bytes] = b"\x0b\x03" + FULL_RATE_SPEECH
+    ciphering: Detail[bytes] = b"\x01"
     call_priority: int | None = None
     """In our code (see CallReference), not MAP's."""
     uplink_free: bool = False
 
 
 class PrepareGroupCallResult(Operation, code=39, result=True):
-    number: bytes
+    number: Detail[bytes]
 
 
 class SendGroupCallEndSignal(Operation, code=40):
-    imsi: str | None = None
+    imsi: Annotated[str | None, Domain.IDENTITY] = None
     priority: Priority | None = None
 
 
@@ -55,11 +56,11 @@ class ProcessGroupCallSignalling(Operation, code=41):
     release_group_call: bool = False
     priority: Priority | None = None
     emergency_reset: bool = False
-    apdu: Message | None = None
+    apdu: Annotated[Message | None, Domain.MESSAGE] = None
 
 
 class ForwardGroupCallSignalling(Operation, code=42):
-    imsi: str | None = None
+    imsi: Annotated[str | None, Domain.IDENTITY] = None
     uplink_request_ack: bool = False
     uplink_release_indication: bool = False
     uplink_reject_command: bool = False
@@ -67,7 +68,7 @@ class ForwardGroupCallSignalling(Operation, code=42):
     uplink_release_command: bool = False
     priority: Priority | None = None
     emergency_reset: bool = False
-    apdu: Message | None = None
+    apdu: Annotated[Message | None, Domain.MESSAGE] = None
 
 
 MESSAGES = {kind.NAME: kind for kind in _TYPES.values()}

@@ -4,6 +4,7 @@ from enum import IntEnum
 from typing import Annotated
 
 from msc.codec.base import BOTH, BSS, MSC, Value
+from msc.codec.field_types import DETAIL, Domain
 from msc.codec.identity import CALL_PRIORITIES, IDENTITY, LOCATION_AREA, Cell, Identity
 from msc.codec.layer3 import CLASSMARK, MM, NIBBLE, NO_KEY, OCTET, Element, Layer3
 
@@ -22,8 +23,9 @@ _LEVEL = Value(
     lambda v: CALL_PRIORITIES[(v[0] & 7) - 1] if v[0] & 7 else None,
     lambda level: bytes([CALL_PRIORITIES.index(level) + 1]),
 )
-_Identity = Annotated[Identity, Element("LV", IDENTITY)]
-_Area = Annotated[Cell, Element("V", LOCATION_AREA)]
+_Identity = Annotated[Identity, Element("LV", IDENTITY), Domain.IDENTITY]
+_Area = Annotated[Cell, Element("V", LOCATION_AREA), Domain.NUMBER]
+_Cause = Annotated[int, OCTET, Domain.MM_CAUSE]
 
 
 class Mobility(Layer3):
@@ -31,29 +33,29 @@ class Mobility(Layer3):
 
 
 class ImsiDetachIndication(Mobility, code=0x01, sender=BSS):
-    classmark: Annotated[int, OCTET] = CLASSMARK[0]
+    classmark: Annotated[int, OCTET, DETAIL] = CLASSMARK[0]
     identity: _Identity
 
 
 class LocationUpdatingAccept(Mobility, code=0x02, sender=MSC, outside_call=True):
     area: _Area
-    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17)] = None
+    identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17), Domain.IDENTITY] = None
 
 
 class LocationUpdatingReject(Mobility, code=0x04, sender=MSC, outside_call=True):
-    cause: Annotated[int, OCTET]
+    cause: _Cause
 
 
 class LocationUpdatingRequest(Mobility, code=0x08, sender=BSS, outside_call=True):
-    update_type: Annotated[int, NIBBLE] = IMSI_ATTACH
-    key_sequence: Annotated[int, NIBBLE] = NO_KEY
+    update_type: Annotated[int, NIBBLE, DETAIL] = IMSI_ATTACH
+    key_sequence: Annotated[int, NIBBLE, DETAIL] = NO_KEY
     area: _Area
-    classmark: Annotated[int, OCTET] = CLASSMARK[0]
+    classmark: Annotated[int, OCTET, DETAIL] = CLASSMARK[0]
     identity: _Identity
 
 
 class IdentityRequest(Mobility, code=0x18, sender=MSC, outside_call=True):
-    identity_type: Annotated[int, OCTET] = IMSI_TYPE
+    identity_type: Annotated[int, OCTET, DETAIL] = IMSI_TYPE
 
 
 class IdentityResponse(Mobility, code=0x19, sender=BSS, outside_call=True):
@@ -69,7 +71,7 @@ class CmServiceAccept(Mobility, code=0x21, sender=MSC, outside_call=True):
 
 
 class CmServiceReject(Mobility, code=0x22, sender=MSC):
-    cause: Annotated[int, OCTET]
+    cause: _Cause
 
 
 class CmServiceAbort(Mobility, code=0x23, sender=BSS):
@@ -78,17 +80,17 @@ class CmServiceAbort(Mobility, code=0x23, sender=BSS):
 
 class CmServiceRequest(Mobility, code=0x24, sender=BSS, outside_call=True):
     service: Annotated[int, NIBBLE]
-    key_sequence: Annotated[int, NIBBLE] = NO_KEY
-    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
+    key_sequence: Annotated[int, NIBBLE, DETAIL] = NO_KEY
+    classmark: Annotated[bytes, Element("LV"), DETAIL] = CLASSMARK
     identity: _Identity
-    call_priority: Annotated[str | None, Element("TV1", _LEVEL, 0x80)] = None
+    call_priority: Annotated[str | None, Element("TV1", _LEVEL, 0x80), Domain.CALL_PRIORITY] = None
 
 
 class CmReestablishmentRequest(Mobility, code=0x28, sender=BSS):
-    key_sequence: Annotated[int, OCTET] = NO_KEY
-    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
+    key_sequence: Annotated[int, OCTET, DETAIL] = NO_KEY
+    classmark: Annotated[bytes, Element("LV"), DETAIL] = CLASSMARK
     identity: _Identity
 
 
 class MmStatus(Mobility, code=0x31, sender=BOTH):
-    cause: Annotated[int, OCTET]
+    cause: _Cause

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from msc.codec.base import BOTH, BSS, Priority, number
+from msc.codec.field_types import DETAIL, Domain
 from msc.codec.identity import IDENTITY, REDUCED_REFERENCE, CallReference, Identity
 from msc.codec.layer3 import CLASSMARK, OCTET, RR, Element, Layer3
 
@@ -15,17 +16,17 @@ class RadioResource(Layer3):
 
 
 class UplinkRelease(RadioResource, code=0x0E, sender=BOTH):
-    cause: Annotated[int, OCTET] = 0
+    cause: Annotated[int, OCTET, Domain.DTAP_CAUSE] = 0
 
 
 class TalkerIndication(RadioResource, code=0x11, sender=BSS):
-    classmark: Annotated[bytes, Element("LV")] = CLASSMARK
-    identity: Annotated[Identity, Element("LV", IDENTITY)]
-    key_sequence: Annotated[int | None, Element("TV1", number(1), 0xB0)] = None
+    classmark: Annotated[bytes, Element("LV"), DETAIL] = CLASSMARK
+    identity: Annotated[Identity, Element("LV", IDENTITY), Domain.IDENTITY]
+    key_sequence: Annotated[int | None, Element("TV1", number(1), 0xB0), DETAIL] = None
 
 
 class PriorityUplinkRequest(RadioResource, code=0x66, sender=BSS):
-    establishment: Annotated[int, OCTET]
-    token: Annotated[int, Element("V", number(4))] = 0
+    establishment: Annotated[int, OCTET, DETAIL]
+    token: Annotated[int, Element("V", number(4)), DETAIL] = 0
     reference: Annotated[CallReference, Element("V", REDUCED_REFERENCE)]
-    identity: Annotated[Identity, Element("LV", IDENTITY)]
+    identity: Annotated[Identity, Element("LV", IDENTITY), Domain.IDENTITY]

@@ -1,35 +1,26 @@
-"""Messages and users' text as one line for people."""
+"""Formats messages and text from outside as one line for a log or a ladder."""
 
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
-from msc.codec import bssmap, bssmap_ie, gcc
-from msc.codec.bssap import MESSAGES
+from msc.codec import bssap, bssmap, bssmap_ie, gcc
+from msc.codec import map as map_codec
+from msc.codec.field_types import fields_of
 
-_QUIET = {"channel_type", "classmark", "key_sequence", "codecs", "codec", "call_id", "requirement"}
-_QUIET |= {"chosen_channel", "encryption", "rr_cause", "update_type", "identity_type", "token"}
-_QUIET |= {"establishment", "ciphering", "number", "rtp", "diagnostics", "direction", "call", "ti"}
-_QUIET |= {
-    "event",
-    "node",
-    "time",
-    "reason",
-    "change",
-    "link",
-    "traceback",
-    "octets",
-    "transaction",
-}
+MESSAGES = bssap.MESSAGES | map_codec.MESSAGES
+"""Every coded message of the A and E interfaces, by name."""
 
 
 def printable(text: str) -> str:
+    """Escape control characters, so that a peer or a file cannot disturb the terminal."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def cause_text(kind: type, value: int) -> str:
-    """As each standard writes it: BSSMAP causes in hex, the others in decimal."""
+    """Write a cause as its standard does (BSSMAP in hex, the others in decimal), with its name."""
     is_bssmap = issubclass(kind, bssmap.Bssmap)
     text = f"{value:#04x}" if is_bssmap else str(value)
     with suppress(ValueError):
@@ -38,13 +29,19 @@ def cause_text(kind: type, value: int) -> str:
     return text
 
 
+@cache
+def _details(name: str) -> frozenset[str]:
+    classes = bssap.visible_classes(MESSAGES[name]) if name in MESSAGES else []
+    return frozenset(key for kind in classes for key, f in fields_of(kind).items() if f.is_detail)
+
+
 def summary(name: str, fields: dict[str, Any]) -> str:
-    """The fields that a reader of ladders looks for."""
-    parts = []
+    """List the fields that are present, except those that message `name` declares as details."""
+    parts, details = [], _details(name)
     for key, value in fields.items():
         if key == "cause" and name in MESSAGES:
             value = cause_text(MESSAGES[name], value)
-        if key not in _QUIET and value is not None and value is not False:
+        if key not in details and value is not None and value is not False:
             text = ",".join(map(str, value)) if isinstance(value, list) else value
             parts.append(key if value is True else f"{key}={text}")
     return printable(" ".join(parts))

@@ -153,7 +153,7 @@ class Actor:
         return await self._expect(expected, max(WITHIN, by or 0) if within is None else within, by)
 
     async def _expect(self, expected: Expectation, within: float, by: float | None) -> Json:
-        if expected.sort == "state":
+        if expected.category == "state":
             return await self._expect_state(expected, within, by)
         event = await self.journal.expect(expected, within, by)
         if event["event"] == Kind.MESSAGE and event["reason"] == "sent":
@@ -179,7 +179,7 @@ class Actor:
         await self._expect_no(expected, max(SILENCE if within is None else within, left), by)
 
     async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
-        if expected.sort != "state":
+        if expected.category != "state":
             await self.journal.expect_no(expected, within, by)
         elif state := (await self._look(expected, within))[0]:
             raise ExpectationError(f"expected: no {expected}\nit is:    {_line(state)}")
@@ -362,7 +362,7 @@ class PhoneActor(MobileActor):
         visible = ("bss", "cell") if expected.what == "attached" else ("call", "priority")
         shown = {k: m for k, m in expected.matchers.items() if k in visible}
         seen = None
-        if expected.sort == "change" and expected.what in InferredChange.CHANGES:
+        if expected.category == "change" and expected.what in InferredChange.CHANGES:
             sign = InferredChange(
                 self.name, "change", expected.what, expected.fields, shown, self._msc.name
             )

@@ -10,10 +10,12 @@ from typing import Any
 from msc.codec.words import summary
 from msc.control.operation import Json
 from msc.events import Kind
-from vgcs_lab.lab.expectation import Expectation, InferredChange, flatten
+from vgcs_lab.lab.expectation import Expectation, InferredChange
 from vgcs_lab.lab.phone_drivers import UnobservedError
 
 MAX_EVENTS = 1_000_000
+_NOT_SHOWN = {"event", "node", "time", "reason", "change", "call", "link", "traceback", "octets"}
+"""The fields that are left out when an event is listed in the report of a failed expectation."""
 
 
 class ExpectationError(AssertionError):
@@ -116,13 +118,15 @@ class Journal:
         return lambda e: e["time"] >= since and expected.matches(e) and id(e) not in met
 
     async def expect(self, expected: Expectation, seconds: float, by: float | None = None) -> Json:
-        start = self._cursors.get((expected.actor, expected.sort), 0)
+        start = self._cursors.get((expected.actor, expected.category), 0)
         position = await self.find(is_wanted := self._wanted(expected, by), start, seconds)
         if position is None:
             since = self._looks_back_to(by)
             own = [e for e in self.events[start:] if e["time"] >= since and expected.concerns(e)]
             alike = [e for e in own if expected.name_of(e) == expected.what]
-            came = [self._line(expected, e) for e in (expected.sort == "event" and alike) or own]
+            came = [
+                self._line(expected, e) for e in (expected.category == "event" and alike) or own
+            ]
             early = [
                 f"{self._line(expected, e)}  <- before what met an earlier expectation"
                 for e in filter(is_wanted, self.events[:start])
@@ -132,7 +136,7 @@ class Journal:
                 f"expected: {expected} (within {seconds:g} s)\n"
                 + ("came:     " + "\n          ".join(early[-1:] + came[-12:] or ["nothing"]))
             )
-        self._cursors[expected.actor, expected.sort] = position + 1
+        self._cursors[expected.actor, expected.category] = position + 1
         event = self.events[position]
         if not isinstance(
             expected, InferredChange
@@ -158,8 +162,12 @@ class Journal:
 
     def _line(self, expected: Expectation, event: Json) -> str:
         name = expected.name_of(event)
-        line = f"{name} {summary(name, flatten(event))}".strip()
-        line += "" if expected.sort == "message" else f": {event['reason']}"
+        if expected.category == "message":
+            fields = event["summary"]
+        else:
+            fields = summary(name, {k: v for k, v in event.items() if k not in _NOT_SHOWN})
+        line = f"{name} {fields}".strip()
+        line += "" if expected.category == "message" else f": {event['reason']}"
         if name == expected.what and (wrong := expected.differences(event)):
             line += "  <- " + ", ".join(
                 f"{k} is {'absent' if v is None else v}" for k, v in wrong.items()

@@ -1,139 +1,81 @@
-"""The fields that each event and message has, and the values that can occur in a lab.
+"""Reads the values in an expectation, by the types that messages and events declare.
 
-An expectation that can never match would let `expect no` pass unseen, so it is refused.
+`Vocabulary.matcher` turns the text of a value into a function that tests a field of an event.
+It refuses a value that cannot occur in the lab, because `expect no` would always pass with it.
 """
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import fields
 from enum import IntEnum, IntFlag
+from functools import partial
 from ipaddress import ip_address
-from typing import Any
+from types import GenericAlias
+from typing import Any, get_args
 
 from msc.anchor.register.vlr import VisitorLocationRegister
-from msc.codec import bssap, bssmap, bssmap_ie, gcc, layer3, mm
-from msc.codec import map as map_codec
-from msc.codec.base import Priority, plain
+from msc.codec import bssap, bssmap_ie, gcc, mm
+from msc.codec.base import BOTH, BSS, MSC, plain
 from msc.codec.endpoint import Endpoint
-from msc.codec.identity import CALL_PRIORITIES
+from msc.codec.field_types import Domain, FieldType, fields_of
+from msc.codec.identity import CALL_PRIORITIES, CallReference, Cell
+from msc.codec.words import MESSAGES
 from msc.config import Config
 from msc.config.loader import suggest
 from msc.control.operation import message_name
+from msc.events import Kind
 
 Matcher = Callable[[Any], bool]
-MESSAGES = bssap.MESSAGES | map_codec.MESSAGES
+FieldTypes = dict[str, list[FieldType]]
+"""The types of each field. There are several if the messages that another can carry differ."""
 
-_WHERE = "call bss cell subscriber"
-_TALKER = f"{_WHERE} priority"
-EVENTS = {
-    "node.ready": "",
-    "node.notice": f"{_TALKER} link S1 T3",
-    "node.reloaded": "",
-    "node.error": "link octets output count",
-    "link.up": "link",
-    "link.down": "link",
-    "link.failed": "link bss cell",
-    "bss.up": "bss",
-    "bss.down": "bss",
-    "bss.circuit": "bss circuits state",
-    "message.ignored": f"{_WHERE} link octets",
-    "message.noted": "call bss link octets",
-    "message.discarded": "call bss link octets",
-    "fault.injected": "bss action message",
-    "subscriber.attached": "bss cell subscriber tmsi",
-    "subscriber.detached": "bss cell subscriber",
-    "subscriber.refused": "bss cell subscriber",
-    "call.started": f"{_TALKER} dispatcher S1",
-    "call.active": f"{_TALKER} S5",
-    "call.joined": f"{_WHERE} group S2",
-    "call.refused": f"{_WHERE} group cause dispatcher S2 D2 R1",
-    "call.ended": "call cause S5 S7 T4 T5 T6 D4 B2 R1 R4",
-    "area.up": "call bss priority_aware link_sharing S4",
-    "area.down": "call bss S7",
-    "area.held": "call bss T7",
-    "cell.up": "call bss cell S5 R1",
-    "cell.down": "call bss cell cause S7",
-    "uplink.granted": f"{_TALKER} S3 S4 U2 U3",
-    "uplink.rejected": f"{_TALKER} U4 U5 U9 B1 R2",
-    "uplink.preempted": f"{_TALKER} U3",
-    "uplink.seized": "call priority U9 R2",
-    "uplink.released": f"{_TALKER} cause U7 U9 S6 M3 R2",
-    "uplink.withdrawn": f"{_TALKER} U6 U8 U9 M2",
-    "uplink.repeated": "call U8",
-    "uplink.discarded": "call bss priority octets U6 U7",
-    "talker.confirmed": f"{_TALKER} U6",
-    "talker.channel": f"{_TALKER} channel S6 M3",
-    "talker.status": f"{_TALKER} cause diagnostics state attributes",
-    "talker.moved": f"{_TALKER} M2",
-    "handover.started": f"{_TALKER} target channel M2",
-    "handover.failed": f"{_TALKER} target M2",
-    "emergency.set": f"{_TALKER} S3 E1",
-    "emergency.reset": "call bss subscriber E2",
-    "emergency.discarded": "call bss subscriber E2",
-    "termination.accepted": f"{_TALKER} dispatcher T4 T5 D4",
-    "termination.rejected": f"{_TALKER} dispatcher cause T1 T3 D4",
-    "termination.discarded": f"{_TALKER} T1 T2 T5",
-    "dispatcher": "call dispatcher action information digits D1 D2 D3 D4",
-    "voice.dropped": "call outcome V2",
-}
-"""Each kind's fields beside `reason`, then the rules that it may name."""
+EVENTS = {kind.value: kind for kind in Kind if kind not in (Kind.MESSAGE, Kind.MOBILE)}
+"""The kinds that an expectation names. It names a message or a mobile's change directly."""
 _CHANGE_FIELDS = {
-    "calling": "group",
-    "idle": "cause group",
-    "termination-rejected": "cause",
-    "talking": "attributes",
-    "hears": "speaker",
+    "calling": ["group"],
+    "idle": ["cause", "group"],
+    "termination-rejected": ["cause"],
+    "talking": ["attributes"],
+    "hears": ["speaker"],
 }
-STATUSES = ("idle", "calling", "listening", "requesting", "talking", "terminating")
-
-_CHOICES = {
-    "direction": ("sent", "received"),
-    "status": STATUSES,
-    "channel": ("group", "dedicated", "unknown"),
-    "call_priority": CALL_PRIORITIES,
-    "outcome": ("junk", "stranger", "not_talker", "duplicate", "late", "unsent"),
-}
-_ACTIONS = {
-    "dispatcher": ("informed", "joined", "left", "speaking", "silent", "dtmf"),
-    "fault.injected": ("drop", "delay", "duplicate", "replace"),
-}
-_FLAGS = {"broadcast", "priority_aware", "link_sharing", "emergency_mode"}
-_OCTETS = {"octets", "tmsi", "diagnostics"}
-_CELL_LISTS = ("established", "to_be_established", "released", "not_established", "preferred_cells")
-_OUTSIDE_CALLS = re.compile(
-    "^(RESET|IDENTITY|LOCATION UPDATING|TMSI|COMMON ID|CM SERVICE (REQ|ACC)|OVERLOAD|PAGING)"
-    "|BLOCK|CIRCUIT"
-)
+"""The fields of `Kind.MOBILE` that only certain changes have."""
+_DIRECTIONS = {MSC: ("sent",), BSS: ("received",), BOTH: ("sent", "received")}
+_NAMES = Domain.SUBSCRIBER, Domain.SPEAKER, Domain.BSS, Domain.DISPATCHER
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
 
 
-def event_fields(kind: str) -> dict[str, object]:
-    words = EVENTS[kind].split()
-    known: dict[str, object] = dict.fromkeys(word for word in words if word.islower())
-    return known | {"reason": None} | ({"rule": None} if rules_of(kind) else {})
+def event_fields(kind: str) -> FieldTypes:
+    types: FieldTypes = {name: [declared] for name, declared in Kind(kind).fields.items()}
+    types["reason"] = [str]
+    if rules := rules_of(kind):
+        types["rule"] = [rules]
+    return types
 
 
-def rules_of(kind: str) -> list[str]:
-    return [word for word in EVENTS[kind].split() if word.isupper()]
+def rules_of(kind: str) -> tuple[str, ...]:
+    return Kind(kind).rules
 
 
-def change_fields(change: str) -> dict[str, object]:
-    return dict.fromkeys(f"{_TALKER} status reason {_CHANGE_FIELDS.get(change, '')}".split())
+def change_fields(change: str) -> FieldTypes:
+    of_others = {"change"}.union(*_CHANGE_FIELDS.values()) - {*_CHANGE_FIELDS.get(change, ())}
+    return {name: t for name, t in event_fields(Kind.MOBILE).items() if name not in of_others}
 
 
-def message_fields(name: str) -> dict[str, object]:
-    """With the type that each is declared with. A carried message's fields count too."""
-    kinds: list[Any] = [MESSAGES[name]] if name in MESSAGES else []
-    if any(f.name == "layer3" for kind in kinds for f in fields(kind)):
-        kinds[:0] = [k for k in bssap.MESSAGES.values() if issubclass(k, layer3.Layer3)]
-    known: dict[str, object] = {}
-    for field in (field for kind in kinds for field in fields(kind)):
-        known[field.name] = f"{known.get(field.name, '')} {field.type}"
-    if known.keys() & {"reference", "group"}:
-        known |= {"call_priority": None, "broadcast": None}
-    return known | {"call": None, "direction": None}
+def message_fields(name: str, has_raw_octets: bool = False) -> FieldTypes:
+    """Return the fields that `bssap.describe` shows, with the event's `call` and `direction`."""
+    types: FieldTypes = {}
+    classes = bssap.visible_classes(MESSAGES[name]) if name in MESSAGES else []
+    fields = [item for kind in classes for item in fields_of(kind).items()]
+    for key, field in fields:
+        types.setdefault(key, []).append(field.type)
+        if field.domain is Domain.DTAP_CAUSE and len(classes) > 1:
+            types[key].append(Domain.BSSMAP_CAUSE)  # A ladder names it as the carrier's cause.
+    if any(field.value_type is CallReference or field.domain is Domain.CALL for _, field in fields):
+        types.setdefault("call_priority", [Domain.CALL_PRIORITY])
+        types.setdefault("broadcast", [bool])
+    sender = bssap.MESSAGES[name].SENDER if name in bssap.MESSAGES and not has_raw_octets else BOTH
+    return types | {"call": [Domain.CALL], "direction": [_DIRECTIONS[sender]]}
 
 
 def _number(text: str) -> int:
@@ -142,27 +84,27 @@ def _number(text: str) -> int:
     return int(text, 16 if text.startswith("0x") else 10)
 
 
-def _word(text: str) -> str:
+def _normalised(text: str) -> str:
     return re.sub(r"[\s_-]+", "_", text.lower())
 
 
 def _one_of(text: str, choices: Iterable[str]) -> Matcher:
     choices = list(choices)
-    if not (fitting := [choice for choice in choices if _word(choice) == _word(text)]):
+    if not (fitting := [choice for choice in choices if _normalised(choice) == _normalised(text)]):
         raise ValueError(suggest(text, choices))
     exact = [choice for choice in fitting if choice.lower() == text.lower()]
     return lambda found: found in (exact or fitting)
 
 
 def _coded(text: str, *kinds: type[IntEnum]) -> int:
-    """A number, its name, or both as a ladder prints them."""
+    """Read a number, its name, or `number:name` as a ladder prints it."""
     named = {member.name.lower(): int(member) for kind in kinds for member in kind}
     numbers = set()
     for part in text.split(":", 1):
         if part[:1].isdigit():
             numbers.add(_number(part))
-        elif _word(part) in named:
-            numbers.add(named[_word(part)])
+        elif _normalised(part) in named:
+            numbers.add(named[_normalised(part)])
         else:
             raise ValueError(suggest(part, named))
     if len(numbers) > 1:
@@ -171,7 +113,8 @@ def _coded(text: str, *kinds: type[IntEnum]) -> int:
 
 
 def _member(text: str, kind: type[IntEnum]) -> Matcher:
-    if (number := _coded(text, kind)) not in list(kind):
+    """Dots are ignored, because the standard writes the mobile's states as U0.p."""
+    if (number := _coded(text.replace(".", ""), kind)) not in list(kind):
         raise ValueError(suggest("", (member.name.lower() for member in kind)))
     return _equals(plain(kind(number)))
 
@@ -180,9 +123,9 @@ def _flags(text: str, kind: type[IntFlag]) -> Matcher:
     named = {str(flag.name).lower(): int(flag) for flag in kind}
     bits = 0
     for part in re.split(r"\s*[|,+]\s*", text):
-        if not part[:1].isdigit() and _word(part) not in named:
+        if not part[:1].isdigit() and _normalised(part) not in named:
             raise ValueError(suggest(part, named))
-        bits |= _number(part) if part[:1].isdigit() else named[_word(part)]
+        bits |= _number(part) if part[:1].isdigit() else named[_normalised(part)]
     if bits > sum(named.values()):
         raise ValueError(suggest("", named))
     return _equals(plain(kind(bits)))
@@ -208,6 +151,7 @@ def _address(text: str) -> Matcher:
 
 
 def _each(matchers: list[Matcher]) -> Matcher:
+    """Match a list that has exactly these items, in any order."""
     return lambda found: (
         isinstance(found, list)
         and len(found) == len(matchers)
@@ -216,108 +160,111 @@ def _each(matchers: list[Matcher]) -> Matcher:
 
 
 def _text(text: str) -> Matcher:
-    """Digits may have lost their leading zeros on either side."""
+    """Match text in any letter case, and digits with or without leading zeros."""
     digits = text.lstrip("0") if text.isdigit() else None
     return lambda found: str(found).lower() == text or str(found).lstrip("0") == digits
 
 
+def _truth(text: str) -> Matcher:
+    if text not in _TRUTH:
+        raise ValueError("write true or false")
+    return lambda found: bool(found) is _TRUTH[text]
+
+
+def _integer(text: str) -> Matcher:
+    digits = str(_number(text))
+    return lambda found: str(found) == digits
+
+
+def _cause(text: str, limit: int, *kinds: type[IntEnum]) -> Matcher:
+    if (number := _coded(text, *kinds)) > limit:
+        raise ValueError(f"it goes up to {limit:#x}")
+    return _equals(number)
+
+
+def _message(text: str) -> Matcher:
+    return _equals(bssap.UNREADABLE if text == "unreadable" else message_name(text))
+
+
+def _segment(text: str) -> Matcher:
+    if not re.fullmatch(r"\d+/\d+:[\d,-]*", text):
+        raise ValueError("write it as a ladder does, such as 1/1:1-101,1-102")
+    return _text(text)
+
+
 class Vocabulary:
+    """The values that can occur in one lab."""
+
     def __init__(self, config: Config) -> None:
         self.config = config
         self.has_raw_octets = False
-        """Somebody sends octets of their own, which may name any call, cell or direction."""
+        """True if the test sends its own octets, which may name any call, cell or direction."""
+        dispatchers = [dispatcher.name for row in config.group for dispatcher in row.dispatchers]
+        self._readers: dict[FieldType, Callable[[str], Matcher]] = {
+            str: _text,
+            int: _integer,
+            bool: _truth,
+            bytes: _hex,
+            Cell: self._cell,
+            CallReference: self._call,
+            Endpoint: _address,
+            bssmap_ie.Segment: _segment,
+            Domain.BSSMAP_CAUSE: lambda text: _cause(text, 0xFFFF, bssmap_ie.Cause),
+            Domain.MM_CAUSE: lambda text: _cause(text, 0xFF, mm.Cause),
+            Domain.DTAP_CAUSE: lambda text: _cause(text, 0xFF, mm.Cause, gcc.Cause),
+            Domain.CALL: self._call,
+            Domain.CALL_PRIORITY: lambda text: _one_of(text, CALL_PRIORITIES),
+            Domain.NUMBER: _integer,
+            Domain.IDENTITY: self._identity,
+            Domain.MESSAGE: _message,
+            Domain.SUBSCRIBER: lambda text: self._subscriber(text, is_speaker=False),
+            Domain.SPEAKER: lambda text: self._subscriber(text, is_speaker=True),
+            Domain.BSS: lambda text: _one_of(text, config.names.values()),
+            Domain.DISPATCHER: lambda text: _one_of(text, dispatchers),
+        }
 
-    def matcher(self, what: str, field: str, declared: object, value: object) -> Matcher:
-        """Raises ValueError for a value that the field cannot have."""
+    def matcher(self, what: str, field: str, types: Sequence[FieldType], value: object) -> Matcher:
+        """Raise ValueError if `field` of the message or event `what` cannot have the value."""
         given = plain(value)
         text = ",".join(map(str, given)) if isinstance(given, list) else str(given).strip()
-        is_name = field in ("subscriber", "speaker", "bss", "dispatcher")
-        with suppress(ValueError):
-            if is_name:  # Somebody may be called None.
-                return self._read(what, field, declared, text)
+        is_name = any(declared in _NAMES for declared in types)
+        if is_name:
+            with suppress(ValueError):  # A subscriber may be called None.
+                return self._read_any(types, text)
         if text.lower() in ("none", "false"):
             return lambda found: found is None or found is False or found == "none"
         try:
-            return self._read(what, field, declared, text if is_name else text.lower())
+            is_outside = what in MESSAGES and MESSAGES[what].OUTSIDE_CALL
+            if is_outside and Domain.CALL in types and not self.has_raw_octets:
+                raise ValueError(f"{what} comes outside any call")
+            return self._read_any(types, text if is_name else text.lower())
         except ValueError as error:
             raise ValueError(f"{field} cannot be {text!r}; {error}") from None
 
-    def _read(self, what: str, field: str, declared: object, text: str) -> Matcher:
-        config, kinds = self.config, str(declared)
-        match field:
-            case "cause":
-                return self._cause(what, text)
-            case "call" if (
-                what in MESSAGES and _OUTSIDE_CALLS.search(what) and not self.has_raw_octets
-            ):
-                raise ValueError(f"{what} comes outside any call")
-            case "call" | "reference":
-                return self._call(text)
-            case "cell" | "target":
-                return self._cell(text)
-            case _ if field in _CELL_LISTS:
-                return _each([self._cell(part) for part in text.split(",")])
-            case "subscriber" | "speaker":
-                return self._subscriber(text, field == "speaker")
-            case "identity" | "imsi":
-                return self._identity(text)
-            case "bss":
-                return _one_of(text, config.names.values())
-            case "dispatcher":
-                return _one_of(text, (d.name for g in config.group for d in g.dispatchers))
-            case "priority" | "rejected_priority":
-                return _member(text, Priority)
-            case "state" if what == "bss.circuit":
-                return _one_of(text, ("blocked", "unblocked"))
-            case "state":
-                return _member(text.replace(".", ""), gcc.State)
-            case "attributes" | "features":
-                return _flags(text, gcc.Attributes if field == "attributes" else bssmap_ie.Features)
-            case "rule":
-                return _one_of(text, rules_of(what))
-            case "action":
-                return _one_of(text, _ACTIONS[what])
-            case "direction" if what in bssap.MESSAGES and not self.has_raw_octets:
-                return _one_of(text, _directions(what))
-            case "call_priority" if what == map_codec.PrepareGroupCall.NAME:
-                return _equals(_number(text))
-            case _ if field in _CHOICES:
-                return _one_of(text, _CHOICES[field])
-            case "layer3" | "apdu" | "message":
-                return _equals(bssap.UNREADABLE if text == "unreadable" else message_name(text))
-            case "rtp":
-                return _address(text)
-            case "circuits" | "call_ids":
-                return _each([_equals(_number(part.strip())) for part in text.split(",")])
-            case "group" | "area":
-                number = _number(text)
-                return lambda found: str(found) == str(number)
-            case "segment":
-                if not re.fullmatch(r"\d+/\d+:[\d,-]*", text):
-                    raise ValueError("write it as a ladder does, such as 1/1:1-101,1-102")
-            case _ if field in _FLAGS or "bool" in kinds:
-                if text not in _TRUTH:
-                    raise ValueError("write true or false")
-                return lambda found: bool(found) is _TRUTH[text]
-            case "classmark" if "int" in kinds and "bytes" in kinds and len(text) < 6:
-                return _equals(_number(text))  # Classmark 1. Classmark 2 has three octets.
-            case _ if field in _OCTETS or "bytes" in kinds:
-                return _hex(text)
-            case _ if "int" in kinds:
-                return _equals(_number(text))
-        return _text(text)
+    def _read_any(self, types: Sequence[FieldType], text: str) -> Matcher:
+        """Read the text as each type that it fits. If it fits none, raise the first error."""
+        matchers, errors = [], []
+        for declared in dict.fromkeys(types):
+            try:
+                matchers.append(self.reader(declared)(text))
+            except ValueError as error:
+                errors.append(error)
+        if not matchers:
+            raise errors[0]
+        return lambda found: any(matches(found) for matches in matchers)
 
-    def _cause(self, what: str, text: str) -> Matcher:
-        kind = MESSAGES.get(what, type)
-        if issubclass(kind, bssmap.Bssmap) or what in ("uplink.released", "cell.down"):
-            number, limit = _coded(text, bssmap_ie.Cause), 0xFFFF
-        elif issubclass(kind, mm.Mobility):
-            number, limit = _coded(text, mm.Cause), 0xFF
-        else:
-            number, limit = _coded(text, mm.Cause, gcc.Cause), 0xFF
-        if number > limit:
-            raise ValueError(f"it goes up to {limit:#x}")
-        return _equals(number)
+    def reader(self, declared: FieldType) -> Callable[[str], Matcher]:
+        """Return the function that reads values of a type. Raise KeyError if there is none."""
+        if isinstance(declared, tuple):
+            return lambda text: _one_of(text, declared)
+        if isinstance(declared, GenericAlias):
+            read_item = self.reader(get_args(declared)[0])
+            return lambda text: _each([read_item(part.strip()) for part in text.split(",")])
+        if isinstance(declared, type) and issubclass(declared, IntFlag):
+            return partial(_flags, kind=declared)
+        if isinstance(declared, type) and issubclass(declared, IntEnum):
+            return partial(_member, kind=declared)
+        return self._readers[declared]
 
     def _call(self, text: str) -> Matcher:
         """A group ID stands for each of the group's calls."""
@@ -331,15 +278,15 @@ class Vocabulary:
         return lambda found: str(found) in wanted
 
     def _cell(self, text: str) -> Matcher:
-        """A message may name a cell by its CI alone, or many by their LAC."""
+        """A message may name a cell by its CI alone, or several cells by their LAC."""
         if not re.fullmatch(r"[\d -]*|no cell", text):
             text = str(self.config.cell_named(text))
         text = "-".join(part.strip().lstrip("0") or "0" for part in text.split("-"))
         cells = self.config.bss_of_cell
         names = {str(cell) for cell in cells if text in (str(cell), str(cell.ci))}
         names |= {name.partition("-")[2] for name in names}
-        is_vague = text == "no cell" or any(text == str(cell.lac) for cell in cells)
-        if not (names or is_vague or self.has_raw_octets):
+        is_several = text == "no cell" or any(text == str(cell.lac) for cell in cells)
+        if not (names or is_several or self.has_raw_octets):
             raise ValueError(suggest(text, map(str, cells)))
         return lambda found: found in names or found == text
 
@@ -349,7 +296,7 @@ class Vocabulary:
             if text.isdigit() and text.lstrip("0") == imsi.lstrip("0"):
                 return _equals(name)
         if re.fullmatch(r"\d{6,15}", text) and not is_speaker and text not in names.values():
-            return _text(text)  # A stranger.
+            return _text(text)  # It is the IMSI of a subscriber that is not configured.
         return _one_of(text, [*names.values(), *["unknown"] * is_speaker])
 
     def _identity(self, text: str) -> Matcher:
@@ -362,9 +309,3 @@ class Vocabulary:
         subscriber = next(s for s in self.config.subscriber if is_named(str(s)))
         own = VisitorLocationRegister(self.config.subscriber, False).tmsi_of(subscriber)
         return lambda found: found in (subscriber.imsi, str(own))
-
-
-def _directions(message: str) -> tuple[str, ...]:
-    if message in bssap.BOTH_WAYS:
-        return "sent", "received"
-    return ("sent",) if message in bssap.FROM_MSC else ("received",)
