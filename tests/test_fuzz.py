@@ -1,49 +1,23 @@
 """Damaged input, for the decoders alone and for whole nodes in the middle of a call."""
 
-from functools import cache
+import runpy
+import sys
+from pathlib import Path
 from random import Random
+from unittest.mock import MagicMock
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from msc.codec import m3ua, sccp
-from msc.codec.base import Priority
 from msc.events import NEVER
 from tests.helpers import fuzz
 from tests.helpers.damage import damaged
 from tests.helpers.invariants import check_at_rest, wind_up
-from tests.helpers.simulation import Network, Wire, configured
-from tests.helpers.vectors import MORE, VECTORS
+from tests.helpers.samples import samples, story
+from tests.helpers.simulation import Network, configured
 
 DECODERS = fuzz.decoders()
-
-
-def story(net):
-    """A call through relays that uses most messages, as steps."""
-    east, west = net.operate("harbour"), net.operate("hills")
-    yield east.call("driver", 200, information="9123")
-    yield net.operate("central").talk("shunter", Priority.PRIVILEGED)
-    yield west.talk("controller", Priority.EMERGENCY)
-    yield west.reset("controller")
-    yield west.release("controller")
-    yield east.terminate("driver")
-
-
-@cache
-def samples():
-    seen, send = set(), Wire.send
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Wire, "send", lambda wire, frame, _=0: (seen.add(frame), send(wire, frame)))
-        net = Network(configured(base="relay.toml")).start_all()
-        for _ in story(net):
-            net.run()
-    units = {m.payload for m in map(m3ua.decode, seen) if isinstance(m, m3ua.Data)}
-    inner = {getattr(sccp.decode(unit), "data", None) or b"" for unit in units}
-    inner |= {bytes.fromhex(text) for text in VECTORS | MORE}
-    return sorted(
-        seen | units | inner | {data[2:] for data in inner} | {data[3:] for data in inner}
-    )
 
 
 @settings(max_examples=1000)
@@ -60,6 +34,14 @@ def test_damaged_and_cut_messages_raise_only_the_codecs_error():
             fuzz.feed(DECODERS, damaged(sample, random))
         for end in range(len(sample)):
             fuzz.feed(DECODERS, sample[:end])
+
+
+def test_make_fuzz_gives_atheris_a_corpus(monkeypatch):
+    atheris, corpus = MagicMock(), []
+    atheris.Setup = lambda words, _: corpus.extend(Path(words[-1]).iterdir())
+    monkeypatch.setitem(sys.modules, "atheris", atheris)
+    runpy.run_path(fuzz.__file__, run_name="__main__")
+    assert len(corpus) == len(samples()) and atheris.Fuzz.called
 
 
 @pytest.mark.parametrize("seeds", [range(at, at + 60) for at in range(0, 240, 60)], ids=str)

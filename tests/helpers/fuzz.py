@@ -49,7 +49,7 @@ if __name__ == "__main__":
 
     with atheris.instrument_imports(include=["msc", "vgcs_lab.radio"]):
         instrumented = decoders()
-    from tests.helpers.damage import samples
+    from tests.helpers.samples import samples
 
     with tempfile.TemporaryDirectory() as corpus:
         for number, sample in enumerate(samples()):
