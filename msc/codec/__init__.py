@@ -1,1 +1,1 @@
-"""Octets to frozen dataclasses and back, a module per protocol."""
+"""The codecs, which convert between octets and frozen dataclasses. Each protocol has a module."""

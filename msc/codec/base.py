@@ -1,4 +1,10 @@
-"""What every codec shares: the error, the reader and the base of all messages."""
+"""The parts that all codecs share.
+
+A message is a frozen dataclass that derives from `Message`. Its fields are its information
+elements in sending order, and that one declaration serves both the encoder and the decoder.
+A decoder raises `DecodeError` only for the mandatory part of a message. It skips a faulty or
+unknown optional element, and lists it in the message's `flaws`.
+"""
 
 import re
 from collections.abc import Callable
@@ -9,9 +15,9 @@ from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 
 class DecodeError(Exception):
-    """The peer's octets are wrong. No other exception leaves a decoder.
+    """The peer's octets are wrong. A decoder raises no other exception.
 
-    `code` is the cause that the protocol answers with, where it has one.
+    `code` is the cause value for the answer to the peer, if the protocol defines one.
     """
 
     def __init__(self, reason: str, code: int | None = None) -> None:
@@ -20,7 +26,7 @@ class DecodeError(Exception):
 
 
 class Reader:
-    """Takes octets from the front of a message, and names what is missing."""
+    """Reads octets from the front of a message. `what` names the part in the error."""
 
     __slots__ = ("data", "position")
 
@@ -81,20 +87,20 @@ class Priority(IntEnum):
 
 
 NORMAL, EMERGENCY = Priority.NORMAL, Priority.EMERGENCY
-"""For the path of every uplink message: looking an enum's member up is slow in Python 3.11."""
+"""Every uplink message uses these, and looking up an enum's member is slow in Python 3.11."""
 
 
 def talker_priority(mask: int) -> Value:
-    """Reserved values read as normal (TS 44.068 §9.4.9)."""
+    """The coding of a talker priority. Reserved values are read as normal (TS 44.068 §9.4.9)."""
     return Value(lambda v: Priority(v[0] & mask if v[0] & mask < 3 else 0), lambda p: bytes([p]), 1)
 
 
 class Flaw(NamedTuple):
-    """An optional element that was passed over. The rest of its message counts."""
+    """An optional element that the decoder skipped. The rest of its message is valid."""
 
     reason: str
     is_fault: bool
-    """False for one that is only unknown or repeated, which a later release may do."""
+    """False if the element is only unknown or repeated, which a later release may allow."""
 
 
 class Sender(Flag):
@@ -113,7 +119,7 @@ MSC, BSS, BOTH = Sender.MSC, Sender.BSS, Sender.BOTH
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Message:
-    """A message is declared once, as fields in sending order, and that serves both directions."""
+    """The base of all messages. Each subclass becomes a frozen dataclass."""
 
     NAME: ClassVar[str]
     """The standard's name: `ClearCommand` is CLEAR COMMAND."""
@@ -121,9 +127,9 @@ class Message:
     OUTSIDE_CALL: ClassVar[bool] = False
     """True if the message never travels on a connection that belongs to a group call."""
     encoded: ClassVar[tuple[object, bytes]] = None, b""
-    """An instance's octets in the coding that it was last sent in."""
+    """The coding in which this instance was last encoded, and the resulting octets."""
     flaws: ClassVar[tuple[Flaw, ...]] = ()
-    """What the decoder passed over in an instance."""
+    """The elements that the decoder skipped in this instance."""
 
     def __init_subclass__(cls) -> None:
         if "NAME" not in vars(cls):
@@ -131,7 +137,7 @@ class Message:
         dataclass(frozen=True, kw_only=True)(cls)
 
     def describe(self) -> dict[str, Any]:
-        """The fields that are present, as JSON values."""
+        """Return the fields that are present, as JSON values."""
         values = ((f.name, getattr(self, f.name)) for f in fields(self))  # type: ignore[arg-type]
         return {name: plain(v) for name, v in values if v is not None and v is not False}
 
@@ -140,14 +146,14 @@ PLAIN = frozenset({type(None), bool, int, float, str})
 
 
 def plain(value: object) -> Any:
-    """A field's value as logs, scenarios and the API show it."""
+    """Convert a field's value to the JSON value that logs, scenarios and the API show."""
     kind: type = type(value)
     return value if kind in PLAIN else json_converter(kind)(value)
 
 
 @cache
 def json_converter(kind: type) -> Callable[[Any], Any]:
-    """How `plain` shows the values of a type that JSON does not have."""
+    """Return the function with which `plain` converts values of a type that JSON lacks."""
     if issubclass(kind, Enum):
         return cache(lambda member: (member.name or "none").lower())
     if issubclass(kind, bytes):

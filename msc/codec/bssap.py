@@ -1,6 +1,6 @@
-"""The BSSAP header (TS 48.006 §9.3), which tells BSSMAP from a mobile's own messages (DTAP).
+"""The BSSAP header (TS 48.006 §9.3), which separates BSSMAP from a mobile's messages (DTAP).
 
-Messages are immutable and the uplink traffic of a call repeats itself, so that is cached.
+The same uplink messages recur throughout a call. Messages are immutable, so they are cached.
 """
 
 import re
@@ -19,7 +19,7 @@ from msc.codec.layer3 import Layer3
 BSSMAP, DTAP = b"\x00", b"\x01"
 UNREADABLE = "UNREADABLE"
 _CACHED = 32_768
-"""Room for the messages that name each talker of a large lab."""
+"""The cache holds the messages that name a talker, for every subscriber of a large lab."""
 
 MESSAGES: dict[str, type[Message]] = {
     kind.NAME: kind
@@ -37,7 +37,7 @@ FROM_MSC, FROM_BSS, BOTH_WAYS = (
 
 
 def visible_classes(message_class: type[Message]) -> list[type[Message]]:
-    """The classes whose fields `describe` may show: this one, and any that it can carry."""
+    """Return the classes whose fields `describe` may show: this one and all that it can carry."""
     fields = fields_of(message_class).values()
     if issubclass(message_class, Bssmap) and any(f.domain is Domain.MESSAGE for f in fields):
         return [message_class, *(kind for kind in MESSAGES.values() if issubclass(kind, Layer3))]
@@ -45,12 +45,12 @@ def visible_classes(message_class: type[Message]) -> list[type[Message]]:
 
 
 def standard_name(text: str) -> str:
-    """A message's name as the standard spells it, from any letter case, `_` or `-`."""
+    """Spell a message's name as the standard does. Any letter case, `_` and `-` are accepted."""
     return re.sub(r"[\s_-]+", " ", text).strip().upper()
 
 
 shared: Callable[..., Any] = cache(lambda kind, **fields: kind(**fields))
-"""The one instance of a message that has few possible values, so that it is encoded once."""
+"""Returns one shared instance of a message with few possible values, so it is encoded once."""
 
 
 def encode(message: Message, coding: Coding = PUBLISHED) -> bytes:
@@ -76,13 +76,13 @@ def decode(data: bytes, coding: Coding = PUBLISHED) -> Message:
 
 
 decode_repeating = lru_cache(_CACHED)(decode)
-"""For a controlling connection. Other connections' messages seldom come twice."""
+"""A cached `decode` for controlling connections. On other connections messages seldom recur."""
 decode_layer3 = lru_cache(_CACHED)(layer3.decode)
 """Reads the Layer 3 Information element of a BSSMAP message."""
 
 
 def describe(data: bytes, coding: Coding = PUBLISHED) -> tuple[str, dict[str, Any]]:
-    """A message's name and fields for people, with those of a mobile's message inside it."""
+    """Return a message's name and fields for display, with the fields of a message inside it."""
     try:
         message = decode(data, coding)
     except DecodeError as error:

@@ -1,6 +1,13 @@
-"""BSSMAP messages (TS 48.008 §3.2.1). Fields without a default are mandatory.
+"""BSSMAP messages (TS 48.008 §3.2.1).
 
-`unread` lists a message's other lawful elements, for which we have no use.
+To add a message, add a class here. Its fields are its elements in sending order, and those without
+a default are mandatory. A field's name selects its IEI and coding in `bssmap_ie.ELEMENTS`, and
+its type is explained in `field_types`. The class keywords are:
+
+- `code`: the message type.
+- `sender`: the side that may send the message.
+- `outside_call`: True if it never travels on a connection of a group call.
+- `unread`: the IEIs of the other elements that the standard allows, which the decoder skips.
 """
 
 from dataclasses import MISSING, fields
@@ -15,7 +22,7 @@ from msc.codec.identity import CallReference, Cell, Identity
 
 
 class Coding(NamedTuple):
-    """What differs between BSSs. No standard gives the emergency reset messages a type code."""
+    """The codes that differ between BSSs. No standard assigns types to the emergency resets."""
 
     draft: bool = False
     reset_indication: int = 0x64
@@ -177,7 +184,7 @@ class UplinkReleaseIndication(Bssmap, code=0x4A, sender=BSS):
 class UplinkRejectCommand(Bssmap, code=0x4B, sender=MSC):
     cause: _Cause
     priority: Priority | None = None
-    """The current talker's. Only its position tells it from the rejected one."""
+    """The current talker's priority. It has the same IEI as the rejected one, and comes first."""
     rejected_priority: Priority | None = None
     talker_identity: bytes | None = None
 
@@ -267,7 +274,7 @@ class HandoverRequest(
     ciphering: Detail[bytes]
     classmark: Detail[bytes | None] = None
     cell: Cell
-    """The serving one. Only its position tells it from the target."""
+    """The serving cell. It has the same IEI as the target cell, and comes first."""
     resource_priority: int | None = None
     circuit: int | None = None
     target: Cell
@@ -393,7 +400,7 @@ class ResetIpResourceAcknowledge(Bssmap, code=0x3E, sender=BOTH, outside_call=Tr
 
 
 class Uncoded(Message):
-    """A message of the standard that we only name."""
+    """A message of the standard whose elements are not decoded. See `uncoded`."""
 
     code: int
 

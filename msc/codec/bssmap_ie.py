@@ -57,7 +57,7 @@ class CellStatus(IntEnum):
 
 
 class Segment(NamedTuple):
-    """Part `number` of `total`, counted from 1, of a list of cells."""
+    """One part of a list of cells: part `number` of `total`, counted from 1."""
 
     total: int
     number: int
@@ -69,18 +69,18 @@ class Segment(NamedTuple):
 
 def _decode_address(value: bytes) -> Endpoint:
     if len(value) not in (6, 18):
-        raise DecodeError(f"AoIP address with {len(value)} octets")
+        raise DecodeError(f"the AoIP address has {len(value)} octets, and needs 6 or 18")
     return Endpoint(str(ip_address(value[:-2])), int.from_bytes(value[-2:]))
 
 
 def _decode_call_ids(value: bytes) -> tuple[int, ...]:
     if len(value) % 4:
-        raise DecodeError(f"Call Identifier List with {len(value)} octets")
+        raise DecodeError(f"the Call Identifier List has {len(value)} octets, not a multiple of 4")
     return tuple(_CALL_ID.decode(value[at : at + 4]) for at in range(0, len(value), 4))
 
 
 def _decode_preferred(value: bytes) -> tuple[Cell, ...]:
-    """The forms that name a target in another radio system give no cell."""
+    """A list that names a target in another radio system is read as empty."""
     cells: tuple[Cell, ...] = CELLS.decode(value) if value[0] & 15 < 3 else ()
     return cells
 
@@ -150,7 +150,7 @@ ELEMENTS: dict[str, tuple[int, Value]] = {
     "call_id": (0x7F, _CALL_ID),
     "call_ids": (0x80, Value(_decode_call_ids, lambda ids: b"".join(map(_CALL_ID.encode, ids)))),
 }
-"""A message's field name picks its element: the IEI and the coding of the value."""
+"""The IEI and the coding of each element, by the name of its field in a message."""
 
 FIXED_SIZES = {
     iei: size
@@ -167,10 +167,10 @@ FIXED_SIZES = {
     }.items()
     for iei in bytes.fromhex(ieis)
 }
-"""Elements without a length octet. All others, the unknown ones too, are taken as TLV."""
+"""The sizes of elements with no length octet. All others, even unknown ones, are read as TLV."""
 
 APDU = 0x49
-"""The one element with a length of two octets."""
+"""The only element whose length field has two octets."""
 
 DRAFT_IEIS = {0x6A: 0x68, 0x6B: 0x69}
-"""Where the draft puts Talker Priority and Emergency Set Indication."""
+"""The draft's IEIs for Talker Priority and Emergency Set Indication."""

@@ -1,4 +1,4 @@
-"""The octets of the BSSMAP messages, in the published and the draft coding."""
+"""Encodes and decodes BSSMAP messages, in the published coding or in that of the draft."""
 
 from msc.codec import uncoded
 from msc.codec.base import DecodeError, Flaw, Reader, Value, prefixed
@@ -15,7 +15,7 @@ from msc.codec.bssmap import (
 from msc.codec.bssmap_ie import APDU, DRAFT_IEIS, FIXED_SIZES, Cause
 
 Element = tuple[int, bytes]
-"""An IEI and the value."""
+"""An element's IEI and its value part."""
 _DRAFT_SIZES = FIXED_SIZES | {draft: FIXED_SIZES[iei] for iei, draft in DRAFT_IEIS.items()}
 
 
@@ -51,7 +51,7 @@ def encode(message: Bssmap, coding: Coding = PUBLISHED) -> bytes:
 
 
 def decode(data: bytes, coding: Coding = PUBLISHED) -> Bssmap | Uncoded:
-    """Only the mandatory part can fail it (§3.1.19). See `Message.flaws` for the rest."""
+    """Only an error in the mandatory part raises (§3.1.19). Others go into `Message.flaws`."""
     reader = Reader(data)
     code = reader.octet("message type")
     kind = TYPES.get(code)
@@ -90,7 +90,7 @@ def decode(data: bytes, coding: Coding = PUBLISHED) -> Bssmap | Uncoded:
 
 
 def _split(reader: Reader, coding: Coding) -> dict[int, list[bytes | None]]:
-    """The values by IEI, with None for one that runs past the end of the message."""
+    """Return the values by IEI. A value that runs past the end of the message is None."""
     sizes = _DRAFT_SIZES if coding.draft else FIXED_SIZES
     found: dict[int, list[bytes | None]] = {}
     while reader:

@@ -13,7 +13,7 @@ TI_FLAG = 8
 
 class Cause(IntEnum):
     UNSPECIFIC = 0
-    """How we show a cause of several parts (§9.4.3)."""
+    """A cause that has several parts is decoded as this value (§9.4.3)."""
     NORMAL_CLEARING = 16
     NETWORK_FAILURE = 17
     BUSY = 20
@@ -67,7 +67,7 @@ def _encode_reference(ref: CallReference) -> bytes:
 
 
 def _decode_cause(value: bytes) -> int:
-    """Bit 8 marks the last part. osmo-msc leaves it clear in a single one, so that is read too."""
+    """Bit 8 marks the last part. osmo-msc leaves it clear in a one-part cause, which we accept."""
     return value[0] & 0x7F if value[0] & 0x80 or len(value) == 1 else 0
 
 
@@ -138,7 +138,7 @@ class TerminationRequest(GroupControl, code=0x35, sender=BSS):
     priority: Annotated[Priority | None, Element("TV1", _PRIORITY, 0xC0)] = None
     identity: Annotated[Identity | None, Element("TLV", IDENTITY, 0x17), Domain.IDENTITY] = None
     token: Annotated[int | None, Element("TLV", number(4), 0x18), DETAIL] = None
-    """These two are our coding for the draft's termination without the uplink (rule T5)."""
+    """`identity` and `token` are our coding of the draft's termination without the uplink (T5)."""
 
 
 class TerminationReject(GroupControl, code=0x36, sender=MSC):
@@ -167,7 +167,7 @@ IA5 = b"\x04"
 
 
 def dispatcher_information(setup: AnySetup) -> str | None:
-    """The originator-to-dispatcher information as text, or in hex if it is no text (§9.4.8)."""
+    """Return the originator-to-dispatcher information (§9.4.8) as text, or else in hex."""
     if isinstance(setup, ImmediateSetup2):
         return f"{setup.compressed_otdi:012d}"
     if isinstance(setup, Setup) and setup.otdi:

@@ -1,4 +1,4 @@
-"""Names of mobiles, cells and calls (TS 24.008 §10.5.1, TS 48.008 §3.2.2.17)."""
+"""The identities of mobiles, cells and calls (TS 24.008 §10.5.1, TS 48.008 §3.2.2.17)."""
 
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ def _decode_identity(value: bytes) -> Identity:
     if kind == 4 and len(value) == 5:
         return Tmsi.from_bytes(value[1:])
     if kind > 3 or len(value) > 9:
-        raise DecodeError(f"mobile identity of type {kind} with {len(value)} octets")
+        raise DecodeError(f"a mobile identity of type {kind} with {len(value)} octets is invalid")
     digits = decode_tbcd(bytes([value[0] & 0xF0]) + value[1:])[1:]
     return digits if kind == 1 else Imei(digits)
 
@@ -62,9 +62,10 @@ def _encode_plmn(plmn: str) -> bytes:
 
 
 class Cell(NamedTuple):
-    """A cell, with as much of its name as the sender gave.
+    """A cell identifier, with the parts that the sender gave.
 
-    In a list, one without a CI stands for all that fit. Alone, `Cell()` is "no cell".
+    In a list, an identifier without a CI stands for all the cells that match its other parts.
+    Outside a list, `Cell()` means "no cell".
     """
 
     lac: int | None = None
@@ -90,7 +91,7 @@ def _cell(form: int, v: bytes) -> Cell:
 
 def _size(form: int) -> int:
     if form not in _CELL_SIZES:
-        raise DecodeError(f"cell identifier of unknown form {form}")
+        raise DecodeError(f"the cell identifier has the unknown form {form}")
     return _CELL_SIZES[form]
 
 
@@ -101,9 +102,10 @@ def _decode_cell(value: bytes) -> Cell:
 
 
 def _decode_cells(value: bytes) -> tuple[Cell, ...]:
-    """A list segment (§3.2.2.27a). Form 1 starts with a PLMN, and form 2 with a PLMN and a LAC.
+    """Decode a Cell Identifier List Segment (TS 48.008 §3.2.2.27a).
 
-    libosmocore leaves those out. The length tells which layout it is.
+    Form 1 starts with a PLMN, and form 2 with a PLMN and a LAC, but libosmocore leaves those out.
+    The length shows which layout was used.
     """
     form, body = value[0] & 15, value[1:]
     size, common = _size(form), b""
@@ -112,7 +114,7 @@ def _decode_cells(value: bytes) -> tuple[Cell, ...]:
     if form in (1, 2) and len(body) % size == size - 1 and len(body) >= 7 - size:
         form, common, body = 0, body[: 7 - size], body[7 - size :]
     if len(body) % size:
-        raise DecodeError(f"cell list of form {form} with {len(body)} octets")
+        raise DecodeError(f"a cell list of form {form} cannot have {len(body)} octets")
     return tuple(_cell(form, common + body[at : at + size]) for at in range(0, len(body), size))
 
 
@@ -142,9 +144,9 @@ class CallReference(NamedTuple):
 
     number: int
     call_priority: int = 0
-    """0 for none, else 1 + the position in CALL_PRIORITIES."""
+    """The level's position in CALL_PRIORITIES, counted from 1, or 0 if there is no level."""
     broadcast: bool = False
-    """The service flag of BSSMAP and RR. GCC has none: its protocol discriminator tells."""
+    """The service flag of BSSMAP and RR. In GCC and BCC the protocol discriminator shows it."""
 
     def __str__(self) -> str:
         return str(self.number)

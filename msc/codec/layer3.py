@@ -1,4 +1,7 @@
-"""The formats of radio layer 3 messages (TS 24.007 §11), which GCC, MM and RR are declared in."""
+"""Encodes and decodes radio layer 3 messages (TS 24.007 §11).
+
+The messages are declared in `gcc`, `mm` and `rr`. Each field is annotated with its `Element`.
+"""
 
 from dataclasses import fields
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -23,10 +26,10 @@ NO_KEY = 7
 
 
 class Element(NamedTuple):
-    """A field's place in a message. Those with an IEI are optional."""
+    """How a field is coded in a message. An element that has an IEI is optional."""
 
     format: Literal["V", "LV", "tail", "half", "TV1", "TLV"]
-    """A tail is a further field in the value of the LV before it."""
+    """A "tail" is a second field inside the value of the preceding LV element."""
     value: Value = OCTETS
     iei: int | None = None
 
@@ -68,7 +71,7 @@ class Incomprehension(Flaw):
 
 
 class Uncoded(Layer3):
-    """A message of the standard that we only name."""
+    """A message of the standard whose elements are not decoded. See `uncoded`."""
 
     name: str
 
@@ -141,20 +144,20 @@ def _mandatory(kind: type[Layer3], reader: Reader) -> dict[str, Any]:
 
 
 def _optional(kind: type[Layer3], reader: Reader, flaws: list[Flaw]) -> dict[str, Any]:
-    """Unknown and damaged elements count as absent; of repeats the first counts (TS 44.068 §7)."""
+    """Skip unknown and damaged elements, and use the first of a repeated one (TS 44.068 §7)."""
     values: dict[str, Any] = {}
     known = {e.iei: (name, e) for name, e in kind.ELEMENTS.items() if e.iei is not None}
     while reader:
         iei = reader.octet("IEI")
         name, element = known.get(iei & 0xF0 if iei & 0x80 else iei, ("", None))
         try:
-            octets = bytes([iei & 15]) if iei & 0x80 else reader.prefixed(name or "it")
+            octets = bytes([iei & 15]) if iei & 0x80 else reader.prefixed(name or "its value")
             if element and name not in values:
                 values[name] = element.value.read(octets, name)
-            elif kind.PROTOCOL == GCC:  # Of the others we declare only what we need.
-                sort = Incomprehension if iei < 0x10 else Flaw
-                flaws.append(sort(f"element {iei:#04x} is unknown or repeated", False))
+            elif kind.PROTOCOL == GCC:  # MM and RR messages declare only the elements that we use.
+                flaw = Incomprehension if iei < 0x10 else Flaw
+                flaws.append(flaw(f"element {iei:#04x} is unknown or repeated", False))
         except DecodeError as error:
-            sort = Incomprehension if iei < 0x10 and kind.PROTOCOL == GCC else Flaw
-            flaws.append(sort(f"element {iei:#04x}: {error}", element is not None))
+            flaw = Incomprehension if iei < 0x10 and kind.PROTOCOL == GCC else Flaw
+            flaws.append(flaw(f"element {iei:#04x}: {error}", element is not None))
     return values

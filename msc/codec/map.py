@@ -33,7 +33,7 @@ class PrepareGroupCall(Operation, code=39):
     codec: Detail[bytes] = b"\x0b\x03" + FULL_RATE_SPEECH
     ciphering: Detail[bytes] = b"\x01"
     call_priority: int | None = None
-    """In our code (see CallReference), not MAP's."""
+    """It is numbered as in `CallReference`. `encode` converts it to MAP's number."""
     uplink_free: bool = False
 
 
@@ -74,7 +74,7 @@ class ForwardGroupCallSignalling(Operation, code=42):
 MESSAGES = {kind.NAME: kind for kind in _TYPES.values()}
 
 _EMLPP = (4, 3, 2, 1, 0, 5, 6)
-"""MAP's numbers for the levels 4, 3, 2, 1, 0, B and A. A spare one means level 4."""
+"""MAP's numbers for the levels 4, 3, 2, 1, 0, B and A. A spare number means level 4."""
 _SAME = (lambda value: value, lambda value: True if value is None else value)
 _VALUES: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "imsi": (encode_tbcd, decode_tbcd),
@@ -99,9 +99,9 @@ def encode(operation: Operation, invoke_id: int) -> Component:
 
 
 def decode(component: Component) -> Operation:
-    """The error's code is the problem for a TCAP reject."""
+    """The `code` of a `DecodeError` from here is the problem code for a TCAP reject."""
     if component.kind == "result" and component.body is None:
-        return SendGroupCallEndSignalResult()  # The only result that may be left out.
+        return SendGroupCallEndSignalResult()  # Only this result may have no body.
     kind = _TYPES.get((component.kind, component.code))
     if kind is None:
         raise DecodeError(f"unknown MAP {component.kind} {component.code}", tcap.UNKNOWN_OPERATION)
@@ -120,7 +120,7 @@ def decode(component: Component) -> Operation:
 
 
 def describe(data: bytes) -> tuple[str, dict[str, Any]]:
-    """A TCAP package's name and fields for people: those of its first component, if it has one."""
+    """Return a TCAP message's name and fields for display, from its first component if any."""
     try:
         package = tcap.decode(data)
         if not package.components:

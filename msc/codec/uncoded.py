@@ -1,4 +1,4 @@
-"""The standard's messages that play no part in a group call. We know only name and sender."""
+"""The standard's messages that play no part in a group call. Only name and sender are known."""
 
 from msc.codec.base import BOTH, BSS, MSC, Sender
 
