@@ -1,4 +1,4 @@
-"""Real phones, which a command or a person works and of which the lab sees only the A interface."""
+"""Real phones, which a command or a person operates. The lab sees only the A interface."""
 
 import os
 import signal
@@ -48,7 +48,7 @@ def test_a_real_phones_changes_are_judged_by_their_fields_and_looking_back(outsi
     environment = os.environ | {"VGCS_URL": address}
     done = command("vgcs-lab", "run", path, *outside.flags, *hook, env=environment)
     assert "<- cell is 1-101" in done.stdout and "1 passed, 2 failed" in done.stdout, done.stdout
-    assert done.stdout.count("That is as the MSC has it") == 2
+    assert done.stdout.count("The lab inferred this from the MSC's events") == 2
 
 
 def test_a_person_is_asked_at_the_terminal(outside, written):
@@ -75,10 +75,10 @@ async def test_silence_of_a_phone_that_nobody_sees_is_no_pass(written, outside):
     ],
 )
 async def test_by_is_judged_only_if_the_moment_of_the_press_does_not_matter(lab, after, outcomes):
-    """The hand takes 20 s, and the limit is 10 s."""
+    """The phone driver takes 20 s, and the limit is 10 s."""
     for method, error in outcomes.items():
         reason, journal = f"for {method}", lab.journal
-        journal.acted_at, journal.leeway = time.time() - 100, 20
+        journal.acted_at, journal.press_window = time.time() - 100, 20
         came = {"event": "node.reloaded", "node": "msc", "reason": reason}
         journal.add(came | {"time": journal.acted_at + after})
         with pytest.raises(error) if error else nullcontext():

@@ -1,4 +1,4 @@
-"""The BSC suite passes a right BSS however its mobiles are worked, and fails each wrong one."""
+"""The BSC suite passes a correct BSS however its mobiles are driven, and fails each wrong one."""
 
 import asyncio
 import re
@@ -42,7 +42,7 @@ async def played(lab, *ids):
     return [result async for result in play(lab, replace(SUITE, cases=cases))]
 
 
-def hurried(name):
+def with_short_waits(name):
     """A lost message need not be waited for as long as with real equipment."""
     steps = [
         replace(s, values=s.values | {"within": 5}) if s.values.get("within", 0) > 5 else s
@@ -75,14 +75,14 @@ async def test_each_defective_stub_fails_its_own_case():
     async def run(name):
         async with Lab(SUITE.config, SUITE.settings | {"timers.clear": 2}) as lab:
             DEFECTS[name](lab.members["bsc"]._node.bss)
-            return await anext(play(lab, hurried(name)))
+            return await anext(play(lab, with_short_waits(name)))
 
     assert DEFECTS.keys() == CASES.keys()
     assert_caught(await in_parallel(run, list(CASES), 24))
 
 
-class StubsHand:
-    """Works the mobiles of a stub that the lab knows nothing of."""
+class StubDriver:
+    """Operates the mobiles of a stub that the lab takes for a real BSC."""
 
     name = "a test"
 
@@ -93,29 +93,29 @@ class StubsHand:
         await self._node.operations.run(operation.name, arguments)
 
 
-class DeadHand(StubsHand):
+class IdleDriver(StubDriver):
     async def do(self, imsi, operation, arguments):
         pass
 
 
-class NormalOnlyHand(StubsHand):
+class NormalOnlyDriver(StubDriver):
     async def do(self, imsi, operation, arguments):
         if not arguments.get("priority"):
             await super().do(imsi, operation, arguments)
 
 
-class SlowHand(StubsHand):
+class SlowDriver(StubDriver):
     async def do(self, imsi, operation, arguments):
         await super().do(imsi, operation, arguments)
         await asyncio.sleep(6 * (not arguments.get("priority")))
 
 
-async def from_outside(name, defect=None, hand=StubsHand):
+async def from_outside(name, defect=None, driver=StubDriver):
     link = {"transport": "tcp", "listen": free_address()}
     settings = {"bss.bsc.external": True, "link": [link], "timers.clear": 2, "timers.reset": 1}
     lab = Lab(SUITE.config, SUITE.settings | settings | {"timers.reconnect": 0.05})
     node = StubNode(lab.config, "bsc")
-    lab.hand = hand(node)
+    lab.phone_driver = driver(node)
     await node.start()
     try:
         async with lab:
@@ -126,7 +126,7 @@ async def from_outside(name, defect=None, hand=StubsHand):
             await lab.tidy()
             if defect:
                 defect(node.bss)
-            return await anext(play(lab, hurried(name)))
+            return await anext(play(lab, with_short_waits(name)))
     finally:
         await node.stop()
 
@@ -163,7 +163,9 @@ async def test_no_case_passes_on_the_silence_of_a_phone_that_does_nothing(monkey
         if any(step.verb == "do" and step.actor in ("driver", "chief") for step in case.steps)
         and any(step.verb == "expect_no" for step in case.steps)
     ]
-    results = await in_parallel(lambda name: from_outside(name, hand=DeadHand), [*ids, "SU-06"], 23)
+    results = await in_parallel(
+        lambda name: from_outside(name, driver=IdleDriver), [*ids, "SU-06"], 23
+    )
     assert results["SU-06"].verdict is Verdict.INCONCLUSIVE
     assert "check the phone too" in results["UL-12"].detail
     assert len(ids) > 10 and not [i for i in ids if results[i].verdict is Verdict.PASSED]
@@ -176,12 +178,16 @@ async def test_no_case_passes_on_the_silence_of_a_talker_that_gets_no_get_status
     assert {result.verdict for result in results.values()} == {Verdict.INCONCLUSIVE}
 
 
-async def test_a_hand_that_cannot_do_what_the_case_needs_makes_it_inconclusive(monkeypatch):
+async def test_a_phone_driver_that_cannot_do_what_the_case_needs_makes_it_inconclusive(monkeypatch):
     monkeypatch.setattr(actors, "RADIO_SECONDS", 0.01)
-    hands = dict.fromkeys(["TP-06", "TP-09", "TP-10"], NormalOnlyHand)
-    hands |= dict.fromkeys(["TP-07", "TP-12"], SlowHand)
-    results = await in_parallel(lambda name: from_outside(name, hand=hands[name]), list(hands), 5)
-    assert {n: r.verdict for n, r in results.items()} == dict.fromkeys(hands, Verdict.INCONCLUSIVE)
+    drivers = dict.fromkeys(["TP-06", "TP-09", "TP-10"], NormalOnlyDriver)
+    drivers |= dict.fromkeys(["TP-07", "TP-12"], SlowDriver)
+    results = await in_parallel(
+        lambda name: from_outside(name, driver=drivers[name]), list(drivers), 5
+    )
+    assert {n: r.verdict for n, r in results.items()} == dict.fromkeys(
+        drivers, Verdict.INCONCLUSIVE
+    )
 
 
 def test_each_case_says_what_it_is_about_and_is_in_the_manual():

@@ -4,15 +4,19 @@ import asyncio
 import re
 import signal
 import subprocess
+from contextlib import nullcontext
+from unittest.mock import AsyncMock
 from xml.etree import ElementTree
 
 import pytest
 
 from msc.config import ConfigError, load
 from msc.events import Kind
+from msc.transport.sockets import StartError, listening_socket, missing_sctp
 from tests.helpers.support import BIN, command, results_of, tshark
-from vgcs_lab import ExpectationError, OperationError, Priority, UplinkSeized
+from vgcs_lab import ExpectationError, Lab, OperationError, Priority, UplinkSeized
 from vgcs_lab.lab import vocabulary
+from vgcs_lab.lab.members import LocalMember, NodeState
 from vgcs_lab.lab.plan import SHIPPED
 from vgcs_lab.report.results import Verdict
 from vgcs_lab.scenario import parser as scenarios
@@ -351,6 +355,40 @@ async def test_a_log_that_is_read_late_changes_no_verdict(lab):
     start = len(lab.journal.events)
     await lab.msc().reset_bss("north")
     assert lab.journal.losses(start, ["north"]) == ["north was lost: an operator reset it"]
+
+
+@pytest.mark.parametrize("processes", [False, True])
+async def test_a_node_whose_start_failed_can_be_started_again(processes):
+    async with Lab(processes=processes) as lab:
+        await lab.kill("msc")
+        address = lab.config.link[0].listen
+        is_sctp = not missing_sctp() and lab.config.link[0].carrier != "tcp"
+        with listening_socket(address, is_sctp), pytest.raises(StartError):
+            await lab.start("msc")
+        with pytest.raises(OperationError, match="msc is not running"):
+            await lab.msc().calls()
+        await lab.start("msc")
+        with pytest.raises(OperationError, match="msc is running"):
+            await lab.start("msc")
+        assert await lab.msc().calls() == []
+
+
+@pytest.mark.parametrize("action", ["start", "stop", "run"])
+@pytest.mark.parametrize("state", NodeState)
+async def test_a_member_takes_each_action_only_in_its_states(state, action):
+    member = LocalMember("msc", AsyncMock, print)
+    member._start = member._stop = member._run = called = AsyncMock()
+    member.state = state
+    after = {
+        (NodeState.STOPPED, "start"): NodeState.RUNNING,
+        (NodeState.STOPPED, "stop"): NodeState.STOPPED,
+        (NodeState.STARTING, "stop"): NodeState.STARTING,
+        (NodeState.RUNNING, "stop"): NodeState.STOPPED,
+        (NodeState.RUNNING, "run"): NodeState.RUNNING,
+    }.get((state, action))
+    with nullcontext() if after else pytest.raises(OperationError, match=state.value):
+        await getattr(member, action)(*["calls", {}] * (action == "run"))
+    assert (member.state, called.await_count) == ((after, 1) if after else (state, 0))
 
 
 def test_sighup_leaves_all_three_files(written, tmp_path):

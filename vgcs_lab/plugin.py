@@ -44,16 +44,16 @@ else:
                 pytest.mark.asyncio(obj)
 
 
-async def _unheeded(running: Lab) -> list[str]:
-    """The expectations that have failed in tasks whose outcome nobody has looked at."""
-    watchers = running.journal.watchers
-    tasks = [task for task in watchers if task and task is not asyncio.current_task()]
+async def _unread_failures(running: Lab) -> list[str]:
+    """List the expectations that failed in tasks whose result the test never read."""
+    places = running.journal.expecting_tasks
+    tasks = [task for task in places if task and task is not asyncio.current_task()]
     if tasks:
         await asyncio.wait(tasks, timeout=SILENCE)
     return [
-        f"{watchers[task]}: its task was never awaited\n{error}"
+        f"{places[task]}: its task was never awaited\n{error}"
         for task in tasks
-        if getattr(task, "_log_traceback", False)  # How asyncio itself knows that.
+        if getattr(task, "_log_traceback", False)  # asyncio clears this when the result is read.
         and isinstance(error := task.exception(), ExpectationError)
     ]
 
@@ -74,10 +74,10 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
         finally:
             while running.journal.unawaited:
                 running.journal.unawaited.popitem()[0].close()
-        if faults := faults or await _unheeded(running) or await running.unfired_faults():
+        if faults := faults or await _unread_failures(running) or await running.unfired_faults():
             pytest.fail("\n".join(faults), pytrace=False)
-        is_spoilt = any(event["event"] == Kind.FAULT for event in running.journal.events)
-        if not (is_spoilt or running.vocabulary.has_raw_octets):
+        has_faults = any(event["event"] == Kind.FAULT for event in running.journal.events)
+        if not (has_faults or running.vocabulary.has_raw_octets):
             for fault in running.journal.faults():
                 warnings.warn(f"not expected: {fault}", stacklevel=1)
         return outcome

@@ -1,4 +1,4 @@
-"""Octets and opening moves that the rule tests share. Only yard has no talker priority."""
+"""Octets and first steps that the rule tests share. Of the BSSs, only yard lacks priority."""
 
 from msc.codec import bssmap, gcc, layer3, rr
 from msc.codec.base import Priority
@@ -57,7 +57,7 @@ def immediate(name, priority=NORMAL, group=GROUP, **fields):
 
 
 def told(bench, sender, aware, plain):
-    """Every BSS but the sender gets the message in the form that it understands."""
+    """Expect the message at every BSS but the sender, in the form that the BSS understands."""
     for bss in bench.all:
         if bss is not sender:
             bss.control.expect(plain if bss is bench.yard else aware)
@@ -77,7 +77,7 @@ def network_call(bench):
 
 
 def calling(bench, name="driver", priority=NORMAL, features=PRIORITY):
-    """A call from north, up to CONNECT and the caller's ASSIGNMENT REQUEST."""
+    """Start a call from north, up to CONNECT and the caller's ASSIGNMENT REQUEST."""
     line = bench.north.open(immediate(name, priority))
     line.expect(bssmap.CommonId)
     join(bench, seized(priority, priority is EMERGENCY), SEIZED_PLAIN, features)
@@ -86,7 +86,7 @@ def calling(bench, name="driver", priority=NORMAL, features=PRIORITY):
 
 
 def subscriber_call(bench, name="driver", priority=NORMAL, features=PRIORITY):
-    """A call from north, with the caller talking on the group channel."""
+    """Start a call from north, until the caller talks on the group channel."""
     line = calling(bench, name, priority, features)
     line.expect(bssmap.AssignmentRequest)
     line.send("0001 02").cleared()
@@ -94,7 +94,7 @@ def subscriber_call(bench, name="driver", priority=NORMAL, features=PRIORITY):
 
 
 def take(bench, bss, name, priority=NORMAL):
-    """A granted request that names its talker."""
+    """Send an UPLINK REQUEST that names its talker, and expect it to be granted."""
     is_plain = bss is bench.yard
     bss.control.send(request(bss, name, None if is_plain else priority))
     parameters = bss.control.expect(

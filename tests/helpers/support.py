@@ -28,7 +28,7 @@ def command(name, *arguments, **how):
 
 
 def tshark(pcap, display_filter, *fields):
-    """A row of field values for each packet, with tshark's default settings."""
+    """Return a row of field values for each packet, read with tshark's default settings."""
     columns = [word for field in fields for word in ("-e", field)]
     result = subprocess.run(
         [need("tshark"), "-n", "-r", pcap, "-Y", display_filter, "-T", "fields", *columns],

@@ -1,1 +1,1 @@
-"""A running lab: its members, its actors, and what is expected of them."""
+"""A running lab: its nodes, the handles that a test holds on them, and its expectations."""

@@ -1,4 +1,8 @@
-"""The handles that a test or a scenario holds on an MSC, a BSS or a mobile."""
+"""The handles that a test or a scenario holds on an MSC, a BSS or a mobile.
+
+An actor runs operations on its node, and waits in the lab's journal for what is expected of it.
+`Actor` serves an MSC or a BSS, `MobileActor` a simulated mobile, and `PhoneActor` a real phone.
+"""
 
 import asyncio
 import sys
@@ -31,17 +35,17 @@ WITHIN, SILENCE = 5.0, 0.3
 RADIO_SECONDS = 0.5
 """The time that a real phone is given to learn what the A interface has shown."""
 _OUTCOME_SECONDS = 20
-_LOOK_SECONDS = 0.05
+_POLL_SECONDS = 0.05
 _NEED_A_CALL = ("leave", "talk", "reset", "terminate", "abandon_access")
 _Arguments = ParamSpec("_Arguments")
 _Self = TypeVar("_Self", bound="Actor | Lab")
 _Outcome = TypeVar("_Outcome")
 
 
-def watched(
+def must_be_awaited(
     method: Callable[Concatenate[_Self, _Arguments], Coroutine[Any, Any, _Outcome]],
 ) -> Callable[Concatenate[_Self, _Arguments], Coroutine[Any, Any, _Outcome]]:
-    """Let the journal know of each call until it is awaited."""
+    """Keep each call of `method` in the journal until it is awaited, to find a missing await."""
 
     @wraps(method)
     def call(
@@ -50,7 +54,7 @@ def watched(
         async def awaited() -> _Outcome:
             del self.journal.unawaited[coroutine]
             if method.__name__.startswith("expect"):
-                self.journal.watchers[asyncio.current_task()] = place
+                self.journal.expecting_tasks[asyncio.current_task()] = place
             return await method(self, *args, **kwargs)
 
         coroutine, caller = awaited(), sys._getframe(1)
@@ -63,7 +67,7 @@ def watched(
 
 
 class NoOperationError(OperationError, AttributeError):
-    """A handle has no attribute but its operations. Any other would be true in an `assert`."""
+    """A handle has no such operation. Returning a method anyway would satisfy an `assert`."""
 
 
 def _operation(config: Config, actor: str, verb: str) -> Operation:
@@ -75,12 +79,12 @@ def _operation(config: Config, actor: str, verb: str) -> Operation:
         names = dict.fromkeys([*config.subscriber_names.values(), *config.names.values()])
         find(names, actor, "MSC, BSS or subscriber")
         catalogue = MobileOperations.catalogue()
-    spelt = {name.replace("_", "-"): operation for name, operation in catalogue.items()}
-    return find(spelt, verb.lower().replace("_", "-"), "operation")
+    by_name = {name.replace("_", "-"): operation for name, operation in catalogue.items()}
+    return find(by_name, verb.lower().replace("_", "-"), "operation")
 
 
 def _check_limits(**limits: object) -> None:
-    """A field's value that is given without its name would pass for a time."""
+    """Refuse a field's value that was passed by position, where it would be read as a time."""
     for name, value in limits.items():
         if isinstance(value, Enum | bool) or not isinstance(value, Real | None):
             raise TypeError(f"{name} takes seconds, not {value!r}; give fields by their names")
@@ -89,7 +93,7 @@ def _check_limits(**limits: object) -> None:
 def bind(
     config: Config, actor: str, verb: str, args: tuple[Any, ...], kwargs: Json
 ) -> tuple[Operation, Json]:
-    """An actor's operation, with its arguments named and checked."""
+    """Find an actor's operation, and return it with its checked arguments by name."""
     operation = _operation(config, actor, verb)
     args = args if actor in config.names.values() else (actor, *args)
     names_in_order = [parameter.name for parameter in operation.parameters]
@@ -119,20 +123,20 @@ class Actor:
             raise NoOperationError(str(error), error.status) from None
         return partial(self.run, verb)
 
-    @watched
+    @must_be_awaited
     async def run(self, verb: str, /, *args: Any, **kwargs: Any) -> Any:
         operation, arguments = bind(self._lab.config, self.name, verb, args, kwargs)
         self._lab.vocabulary.has_raw_octets |= "octets" in arguments
-        if operation.is_query:  # It changes nothing, so no expectation counts from it.
+        if operation.is_query:  # A query changes nothing, so it does not count as an action.
             return await self._member().run(operation.name, arguments)
         return await self._do(operation, arguments)
 
     async def _do(self, operation: Operation, arguments: Json) -> Any:
         member = self._member()
-        self.journal.acting()
+        self.journal.note_action()
         if not operation.check(arguments).get("early"):
             await self._prepare(operation.name)
-        self.journal.acting()
+        self.journal.note_action()
         return await member.run(operation.name, arguments)
 
     def _member(self) -> Member:
@@ -143,7 +147,7 @@ class Actor:
     async def _prepare(self, operation: str) -> None:
         pass
 
-    @watched
+    @must_be_awaited
     async def expect(
         self, what: object, /, within: float | None = None, by: float | None = None, **fields: Any
     ) -> Json:
@@ -169,7 +173,7 @@ class Actor:
                 )
         return event
 
-    @watched
+    @must_be_awaited
     async def expect_no(
         self, what: object, /, within: float | None = None, by: float | None = None, **fields: Any
     ) -> None:
@@ -181,14 +185,14 @@ class Actor:
     async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
         if expected.category != "state":
             await self.journal.expect_no(expected, within, by)
-        elif state := (await self._look(expected, within))[0]:
+        elif state := (await self._poll_state(expected, within))[0]:
             raise ExpectationError(f"expected: no {expected}\nit is:    {_line(state)}")
 
     async def _expect_state(self, expected: Expectation, within: float, by: float | None) -> Json:
         """A state has no time of its own, so `by` only shortens the wait."""
         if by is not None:
             within = max(0, min(within, self.journal.deadline(by) - time.time()))
-        state, present = await self._look(expected, within)
+        state, present = await self._poll_state(expected, within)
         if state is None:
             shown = "\n          ".join(map(_line, present[:12])) or "in no call"
             raise ExpectationError(
@@ -196,9 +200,11 @@ class Actor:
             )
         return state
 
-    async def _look(self, expected: Expectation, seconds: float) -> tuple[Json | None, list[Json]]:
-        """The state that fits, if one comes to, and all the present ones."""
-        self.journal.expecting()
+    async def _poll_state(
+        self, expected: Expectation, seconds: float
+    ) -> tuple[Json | None, list[Json]]:
+        """Poll until a state matches. Return that state or None, and all the present states."""
+        self.journal.note_expectation()
         end = time.monotonic() + seconds
         while True:
             present = await self._states()
@@ -206,7 +212,7 @@ class Actor:
             state = next((s for s in fitting if not expected.differences(s)), None)
             if state or time.monotonic() >= end:
                 return state, present
-            await asyncio.sleep(_LOOK_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
 
     async def _states(self) -> list[Json]:
         config, members = self._lab.config, self._lab.members
@@ -225,13 +231,13 @@ def _line(state: Json) -> str:
 
 
 class MobileActor(Actor):
-    """Follows its mobile from BSS to BSS."""
+    """A simulated mobile. The handle follows the mobile when it moves to another BSS."""
 
     async def _do(self, operation: Operation, arguments: Json) -> Any:
         if operation.name == "move":
             await self._check_move(str(arguments["cell"]))
-            self.journal.travellers.add(self.name)
-        if self.name in self.journal.travellers and operation.name != "arrive":
+            self.journal.moved_mobiles.add(self.name)
+        if self.name in self.journal.moved_mobiles and operation.name != "arrive":
             await self._states()
             try:
                 return await super()._do(operation, arguments)
@@ -275,12 +281,12 @@ class MobileActor(Actor):
         await super()._expect_no(expected, within, by)
 
     async def _states(self) -> list[Json]:
-        """A mobile that is between two stubs is looked for until it has arrived."""
+        """If the mobile is on its way from one stub to another, wait until it has arrived."""
         self._member()
-        end = time.monotonic() + WITHIN * (self.name in self.journal.travellers)
+        end = time.monotonic() + WITHIN * (self.name in self.journal.moved_mobiles)
         while True:
             for host in sorted(self._lab.hosts, key=lambda host: host != self._host):
-                if self.name not in self.journal.travellers and host != self._host:
+                if self.name not in self.journal.moved_mobiles and host != self._host:
                     break
                 for mobile in await self._mobiles_at(host):
                     if mobile["name"] == self.name:
@@ -288,18 +294,18 @@ class MobileActor(Actor):
                         return [states.of_mobile(mobile)]
             if time.monotonic() >= end:
                 return []
-            await asyncio.sleep(_LOOK_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
 
     async def _mobiles_at(self, host: str) -> list[Json]:
         try:
             return list(await self._lab.members[host].run("mobiles", {}))
         except OperationError:
-            if host == self._host and self.name not in self.journal.travellers:
+            if host == self._host and self.name not in self.journal.moved_mobiles:
                 raise
             return []
 
     async def _outcome(self, action: Awaitable[Any], *changes: str) -> bool:
-        """Whether the first of `changes` is the one that follows the action."""
+        """Run the action, wait for one of `changes`, and return whether it was the first."""
         journal, since = self.journal, time.time()
         start = len(journal.events)
         await action
@@ -311,18 +317,20 @@ class MobileActor(Actor):
             _OUTCOME_SECONDS,
         )
         if position is None:
-            raise ExpectationError(f"{self.name} came to none of {', '.join(changes)}")
+            raise ExpectationError(
+                f"{self.name} reported none of {', '.join(changes)} within {_OUTCOME_SECONDS} s"
+            )
         return bool(journal.events[position]["change"] == changes[0])
 
-    @watched
+    @must_be_awaited
     async def start_call(
         self, /, group: int, priority: Priority = Priority.NORMAL, **how: Any
     ) -> bool:
-        """Call, and return whether the mobile came to talk."""
+        """Call the group, and return whether the mobile became the talker."""
         action = self.run("call", group, priority, **how)
         return await self._outcome(action, "talking", "listening", "evicted", "idle")
 
-    @watched
+    @must_be_awaited
     async def talk(self, priority: Priority = Priority.NORMAL) -> bool:
         """Press to talk, and return whether the uplink was granted."""
         return await self._outcome(
@@ -331,21 +339,21 @@ class MobileActor(Actor):
 
 
 class PhoneActor(MobileActor):
-    """A real phone that a hand works. Of what it does, we see only the A interface."""
+    """A real phone, operated by a `PhoneDriver`. The lab sees it only on the A interface."""
 
-    def __init__(self, lab: "Lab", name: str, imsi: str, hand: PhoneDriver) -> None:
+    def __init__(self, lab: "Lab", name: str, imsi: str, phone_driver: PhoneDriver) -> None:
         super().__init__(lab, name, None)
         self._imsi = imsi
-        self._hand = hand
+        self._phone_driver = phone_driver
         self._cell = lab.config.camps[imsi]
         self._msc = lab.msc(lab.config.msc_of(lab.config.bss_of_cell[self._cell]))
 
     async def _do(self, operation: Operation, arguments: Json) -> None:
         if operation.name == "move" and self._bss_of(str(arguments["cell"])) in self._lab.hosts:
             raise NotDrivenError("a real phone cannot get into a cell that the lab plays")
-        self.journal.acting()
-        await self._hand.do(self._imsi, operation, arguments)
-        self.journal.leeway = time.time() - self.journal.acted_at
+        self.journal.note_action()
+        await self._phone_driver.do(self._imsi, operation, arguments)
+        self.journal.press_window = time.time() - self.journal.acted_at
 
     async def _states(self) -> list[Json]:
         calls = await self._msc._member().run("calls", {})
@@ -355,18 +363,19 @@ class PhoneActor(MobileActor):
         try:
             return await self._infer(expected, within, by)
         except ExpectationError as error:
-            raise ExpectationError(f"{error}\nThat is as the MSC has it, not the phone.") from None
+            note = "The lab inferred this from the MSC's events, and did not see the phone."
+            raise ExpectationError(f"{error}\n{note}") from None
 
     async def _infer(self, expected: Expectation, within: float, by: float | None) -> Json:
-        self.journal.expecting()
+        self.journal.note_expectation()
         visible = ("bss", "cell") if expected.what == "attached" else ("call", "priority")
         shown = {k: m for k, m in expected.matchers.items() if k in visible}
         seen = None
         if expected.category == "change" and expected.what in InferredChange.CHANGES:
-            sign = InferredChange(
+            inferred = InferredChange(
                 self.name, "change", expected.what, expected.fields, shown, self._msc.name
             )
-            seen = await self.journal.expect(sign, within, by)
+            seen = await self.journal.expect(inferred, within, by)
         elif expected.what in ("talking", "listening", "busy", "free"):
             seen = await self._expect_state(replace(expected, matchers=shown), within, by)
         if expected.what != "attached":

@@ -1,4 +1,9 @@
-"""Every event of a lab's nodes in one list, and waiting for what should or should not come."""
+"""The journal holds the events of all the lab's nodes, and matches expectations against them.
+
+An event often arrives before the test starts to wait for it. So an expectation looks back to the
+first action since the previous expectation, or with `by` to the last action. Each event meets at
+most one expectation, and an actor's expectations of one category must be met in their order.
+"""
 
 import asyncio
 import time
@@ -19,30 +24,30 @@ _NOT_SHOWN = {"event", "node", "time", "reason", "change", "call", "link", "trac
 
 
 class ExpectationError(AssertionError):
-    """What was expected, and what came."""
+    """An expectation was not met. The text says what was expected and what came."""
 
 
 class Journal:
     def __init__(
         self, mscs: Container[str], catch_up: Callable[[], Awaitable[None]] | None = None
     ) -> None:
-        """`catch_up` brings in the events that are still on their way from other processes."""
+        """`catch_up` waits for the events that are still on their way from other processes."""
         self._mscs = mscs
         self._catch_up = catch_up
         self.events: list[Json] = []
         self.mobiles: dict[str, Json] = {}
         """Each mobile's last event."""
-        self.travellers: set[str] = set()
-        """The mobiles that have moved."""
+        self.moved_mobiles: set[str] = set()
+        """The names of the mobiles that have changed their cell."""
         self.is_keeping = True
         self.unawaited: dict[Coroutine[Any, Any, Any], str] = {}
-        self.watchers: dict[asyncio.Task[Any] | None, str] = {}
-        """The tasks that have expected something, each with the place of the last."""
+        self.expecting_tasks: dict[asyncio.Task[Any] | None, str] = {}
+        """The tasks that have expected something, with the file and line where each last did."""
         self.acted_at = 0.0
         """The time of the last action."""
-        self.leeway = 0.0
-        """How much later than that a hand may have pressed a real phone's button."""
-        self._news = asyncio.Event()
+        self.press_window = 0.0
+        """A real phone's button was pressed at most this many seconds after `acted_at`."""
+        self._added = asyncio.Event()
         self._since = 0.0
         self._has_expected = True
         self._cursors: dict[tuple[str, str], int] = {}
@@ -53,46 +58,46 @@ class Journal:
         if event["event"] == Kind.MOBILE:
             self.mobiles[event["subscriber"]] = event
             if event["change"] == "moved":
-                self.travellers.add(event["subscriber"])
+                self.moved_mobiles.add(event["subscriber"])
         if self.is_keeping and len(self.events) < MAX_EVENTS:
             self.events.append(event)
-        self._news.set()
+        self._added.set()
 
-    def acting(self) -> None:
-        """Expectations look back to the first of the actions that directly precede them."""
-        self.acted_at, self.leeway = time.time(), 0
+    def note_action(self) -> None:
+        """Note an action. Expectations look back to the first action of an unbroken series."""
+        self.acted_at, self.press_window = time.time(), 0
         if self._has_expected:
             self._since, self._has_expected = self.acted_at, False
 
-    def expecting(self) -> None:
+    def note_expectation(self) -> None:
         self._has_expected = True
 
     def forget(self) -> None:
         """Let nothing that has happened so far meet an expectation."""
         self._since = self.acted_at = time.time()
-        self._has_expected, self.leeway = True, 0
+        self._has_expected, self.press_window = True, 0
 
     def deadline(self, by: float) -> float:
-        return self.acted_at + self.leeway + by
+        return self.acted_at + self.press_window + by
 
-    def _check_timed(self, event: Json, by: float | None) -> None:
-        """An event up to the deadline is in time for sure only if the press could be no sooner."""
+    def _check_press_window(self, event: Json, by: float | None) -> None:
+        """Raise if the verdict on `by` depends on when exactly the phone's button was pressed."""
         if by is not None and (took := event["time"] - self.acted_at) > by:
-            least = max(0, took - self.leeway)
+            least = max(0, took - self.press_window)
             raise UnobservedError(f"it came {least:.3f} to {took:.3f} s after the press")
 
-    async def until(self, is_so: Callable[[], object], seconds: float) -> bool:
+    async def until(self, condition: Callable[[], object], seconds: float) -> bool:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                while not is_so():
-                    self._news.clear()
-                    await self._news.wait()
-        return bool(is_so())
+                while not condition():
+                    self._added.clear()
+                    await self._added.wait()
+        return bool(condition())
 
     async def find(
         self, matches: Callable[[Json], object], start: int, seconds: float
     ) -> int | None:
-        """The position of the first matching event from `start` on, waiting for it if need be."""
+        """Wait for a matching event at `start` or later, and return its position or None."""
 
         def advance() -> bool:
             nonlocal start
@@ -109,7 +114,7 @@ class Journal:
         return next((at for at, event in late if event["time"] <= end and matches(event)), None)
 
     def _looks_back_to(self, by: float | None) -> float:
-        """What is timed from the last action cannot have come before it."""
+        """An event that is timed from the last action must not precede that action."""
         return self._since if by is None else self.acted_at
 
     def _wanted(self, expected: Expectation, by: float | None) -> Callable[[Json], bool]:
@@ -138,16 +143,15 @@ class Journal:
             )
         self._cursors[expected.actor, expected.category] = position + 1
         event = self.events[position]
-        if not isinstance(
-            expected, InferredChange
-        ):  # Its event is still there for the MSC's expectations.
+        # An inferred change leaves its event free to meet an expectation of the MSC.
+        if not isinstance(expected, InferredChange):
             self._met.add(id(event))
         if by is not None and (took := event["time"] - self.deadline(0)) > by:
             raise ExpectationError(
                 f"expected: {expected} (by {by:g} s after the last action)\n"
                 f"came:     {self._line(expected, event)}  <- after {took:.3f} s"
             )
-        self._check_timed(event, by)
+        self._check_press_window(event, by)
         return event
 
     async def expect_no(
@@ -156,7 +160,7 @@ class Journal:
         is_wanted, end = self._wanted(expected, by), inf if by is None else self.deadline(by)
         position = await self.find(lambda e: is_wanted(e) and e["time"] <= end, 0, seconds)
         if position is not None:
-            self._check_timed(self.events[position], by)
+            self._check_press_window(self.events[position], by)
             came = self._line(expected, self.events[position])
             raise ExpectationError(f"expected: no {expected}\ncame:     {came}")
 
@@ -175,7 +179,7 @@ class Journal:
         return line
 
     def faults(self, start: int = 0, peers_until: float = inf) -> list[str]:
-        """Crashes, and wrong messages to an MSC up to a time, that no expectation has asked for."""
+        """List unexpected crashes, and unexpected messages that an MSC discarded before a time."""
         return [
             f"{event['node']}: {event['reason']}"
             + "".join(
@@ -194,7 +198,7 @@ class Journal:
         ]
 
     def losses(self, start: int, bsss: Container[str]) -> list[str]:
-        """Each time that one of these went down, unless an expectation has asked for that."""
+        """List each time that one of these BSSs went down, unless that was expected."""
         return [
             f"{event['bss']} was lost: {event['reason']}"
             for event in self.events[start:]

@@ -1,4 +1,9 @@
-"""A lab on this host: its MSCs, its stubs and the radio side of its real BSCs."""
+"""A lab on this host: its MSCs, its stubs and the radio side of its real BSCs.
+
+`Lab` starts each of these nodes as a `Member`, and collects their events in a `Journal`. A test
+works through the handles that `msc`, `bss` and `mobile` return. Between the cases of a scenario,
+`tidy` brings the lab back to its first state.
+"""
 
 import asyncio
 import tempfile
@@ -19,9 +24,9 @@ from msc.server import MscNode
 from vgcs_lab.capture import files as capture_files
 from vgcs_lab.capture.rung import Rung, from_events
 from vgcs_lab.lab import plan, preflight
-from vgcs_lab.lab.actors import Actor, MobileActor, PhoneActor, watched
+from vgcs_lab.lab.actors import Actor, MobileActor, PhoneActor, must_be_awaited
 from vgcs_lab.lab.journal import Journal
-from vgcs_lab.lab.members import LocalMember, Member, ProcessMember
+from vgcs_lab.lab.members import LocalMember, Member, NodeState, ProcessMember
 from vgcs_lab.lab.phone_drivers import PhoneDriver
 from vgcs_lab.lab.vocabulary import Vocabulary
 from vgcs_lab.ladder import text
@@ -50,8 +55,8 @@ class Lab:
         self._tables, self.config = plan.localise(tables, source, processes or control, port)
         self.journal = Journal(self.config.mscs, self._catch_up if processes else None)
         self.vocabulary = Vocabulary(self.config)
-        self.hand: PhoneDriver | None = None
-        """Works the real phones."""
+        self.phone_driver: PhoneDriver | None = None
+        """Operates the real phones, if there are any."""
         self.checks_cells = False
         self.members: dict[str, Member] = {}
         self.stubs = [bss.name for bss in self.config.bss if not bss.external]
@@ -60,9 +65,9 @@ class Lab:
         self._pcap = Path(pcap) if pcap else None
         self.attach_timeout = attach_timeout
         self._captures: list[tuple[Path, str]] = []
-        self._stopped: set[str] = set()
-        self._buried_faults: list[str] = []
-        """Those that had not fired when their node was killed."""
+        self._killed: set[str] = set()
+        self._unfired_at_kill: list[str] = []
+        """The injected faults that had not fired when their node was killed."""
 
     @property
     def url(self) -> str | None:
@@ -82,8 +87,8 @@ class Lab:
         imsi = find(self.config.imsis, name, "subscriber")
         cell = self.config.camps.get(imsi)
         bss = self.config.bss_of_cell[cell] if cell else None
-        if self.hand and bss and not bss.is_played:
-            return PhoneActor(self, name, imsi, self.hand)
+        if self.phone_driver and bss and not bss.is_played:
+            return PhoneActor(self, name, imsi, self.phone_driver)
         return MobileActor(self, name, bss.name if bss else None)
 
     def actor(self, name: str) -> Actor:
@@ -95,7 +100,7 @@ class Lab:
         return from_events(events, self.config)
 
     def ladder(self) -> str:
-        """What has crossed the wire since the lab was ready, with the MSCs' decisions."""
+        """Draw the messages since the lab was ready, with the MSCs' decisions between them."""
         return text.draw(self.rungs(self.journal.events[self._ready_at :]), self.parties)
 
     @property
@@ -107,7 +112,7 @@ class Lab:
         self._file = Path(self._folder.name, "lab.toml")
         self._file.write_text(plan.as_toml(self._tables), encoding="utf-8")
         self._ready_at = 0
-        self._enlist()
+        self._create_members()
         try:
             if self._pcap:
                 capture_files.merge([], self._pcap)
@@ -120,8 +125,10 @@ class Lab:
             await self._await_attached(0, set(self.parties), with_radio=False)
             if self.checks_cells:
                 await preflight.cells_are_known(self.config, self.members, self.journal)
-            for member in self.members.values():  # A BSC without its MSC would turn mobiles away.
-                await member.start()
+            # The radio sides start last, because a BSC without its MSC would refuse their mobiles.
+            for member in self.members.values():
+                if member.state is NodeState.STOPPED:
+                    await member.start()
             await self._await_attached(0, set(self.parties))
             if self.checks_cells:
                 await preflight.cells_come_up(self.config, self.members, self.journal)
@@ -135,7 +142,7 @@ class Lab:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        """The MSCs go first, so that their calls are cleared while the BSSs are still there."""
+        """The MSCs stop first, so that they clear their calls while the BSSs are still there."""
         with self._folder:
             for names in (self.config.mscs, self.members):
                 await asyncio.gather(*(self.members[name].stop() for name in names))
@@ -166,19 +173,19 @@ class Lab:
 
     def _mobiles_node(self, kind: Callable[[Config, str], MobilesNode], name: str) -> Node:
         node = kind(self.config, name)
-        node.token = None if self._processes else node.token  # The processes are given none.
+        node.token = None if self._processes else node.token  # The processes have no token.
         node.neighbours = {host: partial(self.members[host].run, "arrive") for host in self.hosts}
         return node
 
     @property
     def hosts(self) -> list[str]:
-        """The BSSs whose mobiles the lab plays."""
+        """The BSSs whose mobiles the lab simulates."""
         return [bss.name for bss in self.config.bss if bss.is_played]
 
     def _stub_command(self) -> list[str]:
         return ["bss_stub", "run", str(self._file), *["--traffic"] * self._has_traffic]
 
-    def _enlist(self) -> None:
+    def _create_members(self) -> None:
         config, record, members = self.config, self.journal.add, self.members
         for name in config.mscs:
             members[name] = (
@@ -203,7 +210,7 @@ class Lab:
         """Wait for what attaches when these nodes start: links, BSSs, and their mobiles."""
         config = self.config
         bsss = [bss for bss in config.bss if {bss.name, config.msc_of(bss)} & names]
-        bsss = [bss for bss in bsss if not {bss.name, config.msc_of(bss)} & self._stopped]
+        bsss = [bss for bss in bsss if not {bss.name, config.msc_of(bss)} & self._killed]
         # A real BSC's name stands for its radio side too, whose restart the MSC does not see.
         resetting = [b.name for b in bsss if not b.external or config.msc_of(b) in names]
         awaited = {(Kind.PEER_UP, name): f"BSS {name}" for name in resetting}
@@ -235,32 +242,31 @@ class Lab:
                 config, self.journal, start, is_last, awaited, self.attach_timeout
             )
 
-    @watched
+    @must_be_awaited
     async def kill(self, name: str) -> None:
-        """End a node with no goodbye to its peers."""
+        """End a node at once, without any signalling to its peers."""
         member = find(self.members, name, "node")
         if name in self.config.mscs or name in self.stubs:
             with suppress(OperationError):  # It is gone already.
-                self._buried_faults += await self._unfired_at(name)
-        self.journal.acting()
-        self._stopped.add(name)
+                self._unfired_at_kill += await self._unfired_at(name)
+        self.journal.note_action()
+        self._killed.add(name)
         await member.stop(kill=True)
 
-    @watched
+    @must_be_awaited
     async def start(self, name: str) -> None:
         """Start a node that was killed, and wait until it has attached again."""
         member = find(self.members, name, "node")
-        if name not in self._stopped:
-            raise OperationError(f"{name} is running")
-        self.journal.acting()
+        member.check_state(NodeState.STOPPED)
+        self.journal.note_action()
         start = len(self.journal.events)
-        self._stopped.remove(name)
         await member.start()
+        self._killed.discard(name)
         await self._await_attached(start, {name})
 
     async def unfired_faults(self) -> list[str]:
-        running = [name for name in [*self.config.mscs, *self.stubs] if name not in self._stopped]
-        return self._buried_faults + [f for name in running for f in await self._unfired_at(name)]
+        running = [name for name in [*self.config.mscs, *self.stubs] if name not in self._killed]
+        return self._unfired_at_kill + [f for name in running for f in await self._unfired_at(name)]
 
     async def _unfired_at(self, name: str) -> list[str]:
         return [
@@ -270,9 +276,9 @@ class Lab:
         ]
 
     async def tidy(self) -> None:
-        """Bring the lab back to rest: every node and cell up, no fault, no call, no mobile busy."""
-        self._buried_faults.clear()
-        for name in sorted(self._stopped):
+        """Start killed nodes, repair cells, disarm faults, end calls and return moved mobiles."""
+        self._unfired_at_kill.clear()
+        for name in sorted(self._killed):
             await self.start(name)
         for name in [*self.config.mscs, *self.stubs]:
             await self.members[name].run("clear_faults", {})
@@ -285,30 +291,30 @@ class Lab:
                     await self.members[name].run("end_call", {"reference": call["reference"]})
         mobiles = self.journal.mobiles
         await self.journal.until(lambda: all(m["status"] == "idle" for m in mobiles.values()), 12)
-        await self._send_home()
+        await self._return_mobiles()
         await self._drain()
         self.journal.forget()
 
-    async def _send_home(self) -> None:
-        """Each mobile that has moved goes back to its first cell, or is made anew there."""
+    async def _return_mobiles(self) -> None:
+        """Move each mobile back to its first cell. One that has been lost is created there."""
         journal, config = self.journal, self.config
         homes = {config.subscriber_names[imsi]: cell for imsi, cell in config.camps.items()}
-        homes = {name: cell for name, cell in homes.items() if name in journal.travellers}
+        homes = {name: cell for name, cell in homes.items() if name in journal.moved_mobiles}
 
         def are_home() -> bool:
             return all(journal.mobiles[name]["cell"] == str(cell) for name, cell in homes.items())
 
-        for _ in range(3 if homes else 0):  # One may be on its way elsewhere just now.
+        for _ in range(3 if homes else 0):  # A mobile may be between two stubs just now.
             found = [m for host in self.hosts for m in await self.members[host].run("mobiles", {})]
-            strays = []
+            misplaced = []
             for name, cell in homes.items():
                 places = {m["bss"]: m["cell"] for m in found if m["name"] == name}
-                strays += [name] * (list(places.values()) != [str(cell)])
+                misplaced += [name] * (list(places.values()) != [str(cell)])
                 for host in places or [config.bss_of_cell[cell].name]:
                     with suppress(OperationError):
                         arguments = {"mobile": name, "cell": str(cell)}
                         await self.members[host].run("move" if places else "arrive", arguments)
-            if not strays and are_home():
+            if not misplaced and are_home():
                 return
             await journal.until(are_home, 4)
 

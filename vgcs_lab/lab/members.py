@@ -1,4 +1,4 @@
-"""The nodes of a lab, each in this process or in one of its own, behind the same two methods."""
+"""The nodes of a lab behind one interface. Each runs in this process or in one of its own."""
 
 import asyncio
 import ctypes
@@ -6,9 +6,11 @@ import json
 import os
 import signal
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Protocol
+from enum import Enum
+from typing import Any
 
 from msc.control.client import Client
 from msc.control.operation import Json, OperationError, Operations, find
@@ -21,48 +23,89 @@ _LOG_SECONDS = 30
 _PR_SET_PDEATHSIG = 1
 
 
-class Member(Protocol):
-    async def start(self) -> None: ...
+class NodeState(Enum):
+    """`start` is allowed only in STOPPED, `run` only in RUNNING, and `stop` in every state."""
 
-    async def stop(self, kill: bool = False) -> None: ...
+    STOPPED = "not running"
+    STARTING = "starting"
+    RUNNING = "running"
 
-    async def run(self, operation: str, arguments: Json) -> Any:
-        """When it returns, the lab has every event that the node had when it answered."""
 
-
-class LocalMember:
-    def __init__(self, name: str, new_node: Callable[[], Node], record: Callable[[Json], None]):
+class Member(ABC):
+    def __init__(self, name: str, record: Callable[[Json], None]) -> None:
+        self.state = NodeState.STOPPED
         self._name = name
-        self._new_node = new_node
         self._record = record
-        self._node: Node | None = None
+
+    def check_state(self, needed: NodeState) -> None:
+        if self.state is not needed:
+            raise OperationError(f"{self._name} is {self.state.value}")
 
     async def start(self) -> None:
-        if self._node is None:
-            node = self._new_node()
-            node.events.subscribe(lambda event: self._record(event.as_json()))
-            await node.start()
-            self._node = node
+        """If the start fails, the node is stopped and may be started again."""
+        self.check_state(NodeState.STOPPED)
+        self.state = NodeState.STARTING
+        try:
+            await self._start()
+        except BaseException:
+            self.state = NodeState.STOPPED
+            await self._stop(kill=False)
+            raise
+        self.state = NodeState.RUNNING
 
     async def stop(self, kill: bool = False) -> None:
+        """In STARTING, the outcome of `start` decides the next state."""
+        if self.state is NodeState.RUNNING:
+            self.state = NodeState.STOPPED
+        await self._stop(kill)
+
+    async def run(self, operation: str, arguments: Json) -> Any:
+        """When this returns, the lab has every event that the node had emitted when it answered."""
+        self.check_state(NodeState.RUNNING)
+        return await self._run(operation, arguments)
+
+    @abstractmethod
+    async def _start(self) -> None: ...
+
+    @abstractmethod
+    async def _stop(self, kill: bool) -> None: ...
+
+    @abstractmethod
+    async def _run(self, operation: str, arguments: Json) -> Any: ...
+
+
+class LocalMember(Member):
+    """A node in the lab's own process."""
+
+    def __init__(self, name: str, new_node: Callable[[], Node], record: Callable[[Json], None]):
+        super().__init__(name, record)
+        self._new_node = new_node
+        self._node: Node | None = None
+
+    async def _start(self) -> None:
+        node = self._new_node()
+        node.events.subscribe(lambda event: self._record(event.as_json()))
+        await node.start()
+        self._node = node
+
+    async def _stop(self, kill: bool) -> None:
         node, self._node = self._node, None
         if node:
             await node.stop(abruptly=kill)
 
-    async def run(self, operation: str, arguments: Json) -> Any:
-        if self._node is None:
-            raise OperationError(f"{self._name} is not running")
+    async def _run(self, operation: str, arguments: Json) -> Any:
+        assert self._node
         return await self._node.operations.run(operation, arguments)
 
 
 def die_with_parent() -> None:
-    """Even if the lab is killed outright, it leaves no process behind."""
+    """Have Linux end this child when the lab ends, even if the lab is killed with SIGKILL."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
-class ProcessMember:
-    """Its events are the lines of its JSON log, and its operations go over its control API."""
+class ProcessMember(Member):
+    """A node in a child process. The lab reads its JSON log and calls its control API."""
 
     def __init__(
         self,
@@ -71,19 +114,16 @@ class ProcessMember:
         operations: type[Operations],
         record: Callable[[Json], None],
     ) -> None:
-        self._name = name
+        super().__init__(name, record)
         self._arguments = arguments
         self._catalogue = operations.catalogue()
-        self._record = record
         self._process: asyncio.subprocess.Process | None = None
         self._reader: asyncio.Task[None] | None = None
         self._client: Client | None = None
         self._events_read = 0
-        self._news = asyncio.Event()
+        self._log_advanced = asyncio.Event()
 
-    async def start(self) -> None:
-        if self._process:
-            return
+    async def _start(self) -> None:
         self._process = process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", *self._arguments()),
             *("--name", self._name, "--log-level", "debug", "--log-format", "json"),
@@ -97,7 +137,7 @@ class ProcessMember:
         ready: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._events_read = 0
         self._reader = asyncio.create_task(self._read(process, ready))
-        self._reader.add_done_callback(lambda _: self._news.set())
+        self._reader.add_done_callback(lambda _: self._log_advanced.set())
         try:
             self._client = Client(await asyncio.wait_for(ready, START_SECONDS))
         except TimeoutError:
@@ -105,26 +145,26 @@ class ProcessMember:
 
     async def _read(self, process: asyncio.subprocess.Process, ready: asyncio.Future[str]) -> None:
         assert process.stderr
-        last_words = ""
+        last_line = ""
         async for line in process.stderr:
             try:
                 event = json.loads(line)
             except ValueError:
-                last_words = line.decode(errors="replace").strip()
+                last_line = line.decode(errors="replace").strip()
                 continue
             del event["level"], event["timestamp"]
             self._record(event)
             self._events_read += 1 + (event["count"] if event.get("output") == "log" else 0)
-            self._news.set()
+            self._log_advanced.set()
             if event["event"] == Kind.READY and not ready.done():
                 ready.set_result(event["control"])
         if not ready.done():
-            ready.set_exception(StartError(f"{self._name}: {last_words}"))
+            ready.set_exception(StartError(f"{self._name}: {last_line}"))
         elif self._process is process:
-            reason = f"its process ended by itself: {last_words}"
+            reason = f"its process ended by itself: {last_line}"
             self._record({"event": Kind.ERROR, "node": self._name, "time": 0, "reason": reason})
 
-    async def stop(self, kill: bool = False) -> None:
+    async def _stop(self, kill: bool) -> None:
         process, self._process = self._process, None
         client, self._client = self._client, None
         if client:
@@ -139,17 +179,16 @@ class ProcessMember:
                 await process.wait()
             await self._reader
 
-    async def run(self, operation: str, arguments: Json) -> Any:
+    async def _run(self, operation: str, arguments: Json) -> Any:
         client, reader = self._client, self._reader
-        if client is None or reader is None:
-            raise OperationError(f"{self._name} is not running")
+        assert client and reader
         answer = await client.run(find(self._catalogue, operation, "operation"), arguments)
         count = client.event_count
         try:
             async with asyncio.timeout(_LOG_SECONDS):
                 while self._events_read < count and not reader.done():
-                    self._news.clear()
-                    await self._news.wait()
+                    self._log_advanced.clear()
+                    await self._log_advanced.wait()
         except TimeoutError:
             raise OperationError(f"the log of {self._name} is {_LOG_SECONDS} s late") from None
         return answer

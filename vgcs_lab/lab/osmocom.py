@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def command(program: str) -> list[str] | None:
-    """The words that start a program. One in its own root runs on that root's libraries."""
+    """Return the command line for a program, with the Debian root's libraries if it is there."""
     root = Path(os.environ.get("VGCS_CACHE", "/var/cache/vgcs-msc"), "osmocom")
     binary = root / "usr/bin" / program
     loader = next(root.glob("usr/lib/*-linux-gnu/ld-linux*"), None)

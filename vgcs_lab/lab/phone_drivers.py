@@ -1,4 +1,4 @@
-"""Real phones, worked by a person at the terminal or by a command of the user's."""
+"""Operates real phones, through a person at the terminal or through the user's own command."""
 
 import asyncio
 import os
@@ -41,11 +41,11 @@ class NotDrivenError(OperationError):
 
 
 class UnobservedError(NotDrivenError):
-    """Only the radio side could show that. Its text, if any, says what is missing."""
+    """The A interface cannot show whether the expectation was met. The text, if any, says why."""
 
 
 class PhoneDriverError(OperationError):
-    """Whether the phone did as asked is unknown."""
+    """The driver failed, so the lab does not know whether the phone did as asked."""
 
 
 class PhoneDriver(Protocol):
@@ -55,7 +55,7 @@ class PhoneDriver(Protocol):
 
 
 def _values(operation: Operation, arguments: Json) -> Json:
-    """Those that were given, each in one spelling."""
+    """Return the arguments that were given, each in its standard spelling."""
     checked = operation.check(arguments)
     if level := checked.get("call_priority"):
         checked["call_priority"] = CALL_PRIORITIES[level - 1]
@@ -63,7 +63,7 @@ def _values(operation: Operation, arguments: Json) -> Json:
 
 
 class Command:
-    """Is run with the words that `vgcs-bss` takes for the same action."""
+    """Runs the user's command with the arguments that `vgcs-bss` takes for the same action."""
 
     def __init__(self, line: str) -> None:
         try:
@@ -86,11 +86,11 @@ class Command:
             words.append(str(values[parameter.name]))
         shown = shlex.join([*self._words, *words])
         try:
-            # Not a pipe, which a child that stays to hold the button would keep open.
-            with tempfile.TemporaryFile("a+b") as said:
-                status = await _run([*self._words, *words], imsi, said)
-                said.seek(max(0, said.seek(0, os.SEEK_END) - 1000))
-                last = said.read(1000).decode(errors="replace").strip().rpartition("\n")[2]
+            # This is a file, because a child that stays to hold the button would keep a pipe open.
+            with tempfile.TemporaryFile("a+b") as stderr:
+                status = await _run([*self._words, *words], imsi, stderr)
+                stderr.seek(max(0, stderr.seek(0, os.SEEK_END) - 1000))
+                last = stderr.read(1000).decode(errors="replace").strip().rpartition("\n")[2]
         except TimeoutError:
             raise PhoneDriverError(f"{shown} did not end within {COMMAND_SECONDS} s") from None
         except OSError as error:
@@ -139,7 +139,7 @@ class Person:
 
 
 async def _read_line() -> bytes:
-    """An octet at a time, so that no later answer is read ahead. Empty at the end of the input."""
+    """Read a line by single octets, so as not to consume the next answer. At EOF it is empty."""
     loop, source, line = asyncio.get_running_loop(), sys.stdin.fileno(), b""
     while not line.endswith(b"\n"):
         ready = asyncio.Event()

@@ -20,7 +20,7 @@ _taken: set[int] = set()
 
 
 def free_address() -> str:
-    """A loopback port below the ephemeral range, so that no outgoing connection takes it first."""
+    """Find a loopback port below the ephemeral range, where no outgoing connection takes it."""
     for port in random.sample(range(20000, 32000), 1000):
         if port not in _taken:
             try:
@@ -36,7 +36,7 @@ def free_address() -> str:
 
 
 def locate(path: Path, folder: Path = Path()) -> Path:
-    """The user's file, or if there is none of that name a shipped one."""
+    """Return the user's file, or the shipped file of that name if the user has none."""
     is_shipped = not (folder / path).exists() and (SHIPPED / path).is_file()
     return (SHIPPED if is_shipped else folder) / path
 
@@ -67,11 +67,11 @@ def assign(tables: Tables, key: str, value: object, source: object) -> None:
 def localise(
     tables: Tables, source: object, has_control: bool, port: int | None = None
 ) -> tuple[Tables, Config]:
-    """Move the lab to free loopback ports. The links stay put if a real BSC is to find them."""
+    """Move the lab to free loopback ports. With a real BSC, the links keep their addresses."""
     given, tables = parse(tables, source), deepcopy(tables)
     _taken.add(port or 0)
-    is_closed = not any(bss.external for bss in given.bss)
-    if is_closed:
+    has_only_stubs = not any(bss.external for bss in given.bss)
+    if has_only_stubs:
         moved = {link.listen: free_address() for link in given.link if link.listen}
         moved |= {address.reachable: new for address, new in moved.items()}
         for link, row in zip(given.link, tables["link"], strict=True):
@@ -84,7 +84,7 @@ def localise(
     tables.pop("control", None)
     stubs = [row.setdefault("stub", {}) for row in tables.get("bss", ()) if not row.get("external")]
     for row in [*stubs, *tables.get("relay", ())]:
-        for key in ("control", "connect", "rtp_host") if is_closed else ("control",):
+        for key in ("control", "connect", "rtp_host") if has_only_stubs else ("control",):
             row.pop(key, None)
         if has_control:
             row["control"] = free_address()
@@ -97,7 +97,7 @@ def localise(
 
 
 def as_toml(tables: Tables) -> str:
-    """A file that stands alone: the rows of the CSV files are among the tables."""
+    """Write a self-contained file. The tables already include the rows of the CSV files."""
 
     def name(key: str) -> str:
         return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else inline(key)

@@ -1,4 +1,4 @@
-"""Checks a lab's set-up before its first case, and names the key that mends each fault."""
+"""Checks a lab's set-up before its first case, and names the key to change for each error."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -17,12 +17,12 @@ from vgcs_lab.lab.journal import Journal
 from vgcs_lab.lab.members import Member
 
 _GRACE_SECONDS = 2
-"""A sign of a wrong key may come from another peer than the one that is awaited."""
+"""An event that names a wrong key may be about another peer, so the wait lasts this much more."""
 _UNKNOWN_CELL = Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE, Cause.INVALID_CELL
 
 
-def whereabouts(config: Config, bss: Bss) -> str:
-    """Where and as what a real BSC is expected."""
+def describe_attachment(config: Config, bss: Bss) -> str:
+    """Describe the point codes and links with which a real BSC is expected to attach."""
     links = " or ".join(
         f"{link.protocol} over {link.carrier.replace('auto', 'sctp (tcp without it)')}"
         f" {f'at {link.listen}' if link.listen else f'through {link.connect}'}"
@@ -52,7 +52,7 @@ async def attached(
         hints = [_hint(config, bss, journal.events[start:]) for bss in missing if bss.external]
         kinds = Kind.LINK_FAILED, Kind.DISCARDED
         last = [e for e in journal.events[start:] if e["event"] in kinds][-1:]
-        hints += [f"{event['node']} last said: {event['reason']}" for event in last]
+        hints += [f"{event['node']} last reported: {event['reason']}" for event in last]
         head = f"not attached within {seconds:g} s: {', '.join(awaited.values())}"
         raise StartError("\n".join([head, *hints]))
 
@@ -64,23 +64,23 @@ def _hint(config: Config, bss: Bss, events: list[Json]) -> str:
         came = "a link came up, but RESET got no answer; check point_code in [[bss]] and [msc]"
     else:
         came = "no link came up; check listen or connect, protocol and transport in [[link]]"
-    return f"expected {whereabouts(config, bss)}\n{came}"
+    return f"expected {describe_attachment(config, bss)}\n{came}"
 
 
 async def _try_cells(
-    config: Config, members: Mapping[str, Member], journal: Journal, is_patient: bool
+    config: Config, members: Mapping[str, Member], journal: Journal, with_retries: bool
 ) -> dict[Cell, Json | None]:
-    """Start calls in the real cells, and return each cell's last word."""
+    """Start calls in the real cells, and return the last event about each cell."""
     last: dict[Cell, Json | None] = {}
 
     def is_last(cells: dict[str, Cell], event: Json) -> bool:
         if event["event"] in (Kind.CELL_UP, Kind.CELL_DOWN) and event.get("cell") in cells:
             last[cells[event["cell"]]] = event
         elif event["event"] == Kind.AREA_DOWN:
-            hit = (c for c in cells.values() if config.bss_of_cell[c].name == event["bss"])
-            last.update(dict.fromkeys(hit, event))
-        words = [last[cell] for cell in cells.values()]
-        return all(w and (w["event"] == Kind.CELL_UP or not is_patient) for w in words)
+            affected = (c for c in cells.values() if config.bss_of_cell[c].name == event["bss"])
+            last.update(dict.fromkeys(affected, event))
+        events = [last[cell] for cell in cells.values()]
+        return all(e and (e["event"] == Kind.CELL_UP or not with_retries) for e in events)
 
     for group in config.group:
         cells = {str(c): c for c in group.cells if config.bss_of_cell[c].external and c not in last}
@@ -91,16 +91,16 @@ async def _try_cells(
 
         with suppress(OperationError):  # A phone may have started this call, or ended it.
             await anchor.run("start_call", {"group": group.reference})
-            seconds = config.timers.assignment if is_patient else 3
+            seconds = config.timers.assignment if with_retries else 3
             await journal.find(partial(is_last, cells), start, seconds)
             await anchor.run("end_call", {"reference": group.reference})
     return last
 
 
 async def cells_are_known(config: Config, members: Mapping[str, Member], journal: Journal) -> None:
-    """Before the lab's radio attaches: a BSC takes no RSL link for a cell that it does not have."""
+    """Check this before the radio side attaches: a BSC refuses RSL for a cell that it lacks."""
     if any(bss.rsl for bss in config.bss):
-        _refuse_unknown(config, await _try_cells(config, members, journal, is_patient=False))
+        _refuse_unknown(config, await _try_cells(config, members, journal, with_retries=False))
 
 
 def _refuse_unknown(config: Config, last: dict[Cell, Json | None]) -> None:
@@ -115,10 +115,10 @@ def _refuse_unknown(config: Config, last: dict[Cell, Json | None]) -> None:
 
 
 async def cells_come_up(config: Config, members: Mapping[str, Member], journal: Journal) -> None:
-    last = await _try_cells(config, members, journal, is_patient=False)
+    last = await _try_cells(config, members, journal, with_retries=False)
     _refuse_unknown(config, last)
     if not all(event and event["event"] == Kind.CELL_UP for event in last.values()):
-        last = await _try_cells(config, members, journal, is_patient=True)
+        last = await _try_cells(config, members, journal, with_retries=True)
     for cell, event in last.items():
         if not event or event["event"] != Kind.CELL_UP:
             raise StartError(

@@ -1,4 +1,7 @@
-"""How an actor stands now, from the answers of the nodes. Each state lists its words in `is`."""
+"""Converts the answers of the nodes into the states that `expect NAME is ...` tests.
+
+A state's `is` lists the words that hold of it, such as "listening" and "busy".
+"""
 
 from msc.control.operation import Json
 
@@ -15,7 +18,7 @@ def of_call(call: Json) -> Json:
 
 
 def of_unseen_mobile(name: str, cell: str, calls: list[Json]) -> list[Json]:
-    """As far as the A interface shows it: one state for each call that is up in its cell."""
+    """Infer a real phone's states from the MSC: one for each call that is up in its cell."""
     states = []
     for call in calls:
         if any(area["cells"].get(cell) == "up" for area in call["areas"]):

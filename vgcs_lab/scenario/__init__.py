@@ -1,1 +1,1 @@
-"""Scenarios: reading them, and playing them in a lab."""
+"""Parses scenario files, and plays them in a lab."""

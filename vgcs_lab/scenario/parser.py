@@ -1,4 +1,7 @@
-"""Reads a scenario file. docs/scenarios.md has the format."""
+"""Parses a scenario file into cases and steps. docs/scenarios.md describes the format.
+
+Each line is checked against the lab's configuration, so mistakes are reported before any node runs.
+"""
 
 import json
 import re
@@ -21,7 +24,7 @@ from vgcs_lab.lab.vocabulary import Vocabulary
 
 SUFFIX = ".scenario"
 WHOSE = ("published", "draft", "ours")
-_WEIGHTS = ("expect", "require", "given")
+_KEYWORDS = ("expect", "require", "given")
 _SECONDS = TypeAdapter(Seconds)
 
 
@@ -30,12 +33,12 @@ class Step:
     line: int
     text: str
     verb: str
-    """say, pause, kill, start, expect, expect_no, or do for an actor's operation."""
+    """One of say, pause, kill, start, expect and expect_no, or do for an actor's operation."""
     actor: str = ""
     words: tuple[Any, ...] = ()
     values: Json = field(default_factory=dict)
-    weight: str = ""
-    """An expectation's first word: expect, require or given."""
+    keyword: str = ""
+    """An expectation's first word: expect, require or given. It is empty for other steps."""
     is_action: bool = False
 
 
@@ -48,8 +51,8 @@ class Case:
     clause: str = ""
     whose: str = ""
 
-    def has(self, weight: str) -> bool:
-        return any(step.weight == weight for step in self.steps)
+    def has(self, keyword: str) -> bool:
+        return any(step.keyword == keyword for step in self.steps)
 
     def is_named(self, pattern: str) -> bool:
         names, pattern = (self.id.lower(), self.title.lower()), pattern.lower()
@@ -69,11 +72,11 @@ class Scenario:
 
     @property
     def needs_cells(self) -> bool:
-        """It starts calls, and is not about cells that fail."""
+        """True if the scenario starts calls and does not expect any cell to fail."""
         steps = [step for case in self.cases for step in case.steps]
         verbs = {s.words[0].lower().replace("_", "-") for s in steps if s.verb == "do"}
         is_about_failure = any(
-            s.weight and s.words[0].lower().endswith(("cell.down", "vbs assignment failure"))
+            s.keyword and s.words[0].lower().endswith(("cell.down", "vbs assignment failure"))
             for s in steps
         )
         return bool(verbs & {"call", "start-call", "dispatcher-start"}) and not is_about_failure
@@ -89,7 +92,7 @@ def title_of(text: str) -> str:
 
 
 def read_setting(text: str, source: object) -> Json:
-    """`key = value`, with the value as in TOML. A bare word is a string."""
+    """Parse `key = value`. The value is written as in TOML, but a bare word is a string."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals and value):
         raise ConfigError(source, f"{text!r} is not a setting: write key = value")
@@ -140,33 +143,33 @@ def _split(line: str) -> tuple[str, str]:
 
 
 def _check_names(scenario: Scenario, own: Path, lab: Config, lines: list[str]) -> None:
-    """Say once, not for each line, what the user's file lacks of the scenario's own."""
+    """Report once, not for each line, the names that the user's configuration lacks."""
     try:
-        theirs = parse(plan.read_tables(own), own)
+        original = parse(plan.read_tables(own), own)
     except ConfigError:
         return
     used = set()
     for words in (line.lower().split() for line in lines):
         if words[0] not in ("case", "feature", "say", "about"):
-            used.update([w for w in words if w not in (*_WEIGHTS, "no", "kill", "start")][:1])
-    faults = [
+            used.update([w for w in words if w not in (*_KEYWORDS, "no", "kill", "start")][:1])
+    errors = [
         f"{scenario.name} needs a {table} with name = {json.dumps(name)}, and this file has"
         f" {', '.join(map(repr, present[:10])) or 'none'}; change name there"
         for table, needed, present in (
-            ("[msc]", list(theirs.mscs), list(lab.mscs)),
-            ("[[bss]]", [b.name for b in theirs.bss], [b.name for b in lab.bss]),
-            ("[[subscriber]]", *([*c.subscriber_names.values()] for c in (theirs, lab))),
+            ("[msc]", list(original.mscs), list(lab.mscs)),
+            ("[[bss]]", [b.name for b in original.bss], [b.name for b in lab.bss]),
+            ("[[subscriber]]", *([*c.subscriber_names.values()] for c in (original, lab))),
         )
         for name in needed
         if name.lower() in used and _actor(lab, name) not in _actors(lab)
     ]
-    if faults:
-        raise ConfigError(scenario.config, *faults)
+    if errors:
+        raise ConfigError(scenario.config, *errors)
 
 
 def _read_cases(scenario: Scenario, lines: list[tuple[int, str]], lab: Config) -> None:
-    faults, words = [], Vocabulary(lab)
-    words.has_raw_octets = scenario.has_raw_octets = any(
+    errors, vocabulary = [], Vocabulary(lab)
+    vocabulary.has_raw_octets = scenario.has_raw_octets = any(
         re.search(r"(?i)^(\S+|\".*\")\s+(send|fault\s.*replace)\s", line) for _, line in lines
     )
     for number, line in lines:
@@ -183,14 +186,14 @@ def _read_cases(scenario: Scenario, lines: list[tuple[int, str]], lab: Config) -
             elif word == "say":
                 case.steps.append(Step(number, rest, "say"))
             else:
-                case.steps.append(_step(number, line, words))
+                case.steps.append(_step(number, line, vocabulary))
         except (ValueError, OperationError) as error:
-            faults.append(f"line {number}: {error}")
-    for case in scenario.cases if not faults else ():
+            errors.append(f"line {number}: {error}")
+    for case in scenario.cases if not errors else ():
         if not (case.has("expect") or case.has("require")):
-            faults.append(f"{case.title!r} expects nothing, so it could give no verdict")
-    if faults or not scenario.cases:
-        raise ConfigError(scenario.path, *(faults or ["it has no steps"]))
+            errors.append(f"{case.title!r} expects nothing, so it could give no verdict")
+    if errors or not scenario.cases:
+        raise ConfigError(scenario.path, *(errors or ["it has no steps"]))
 
 
 def _about(case: Case, text: str, cases: list[Case]) -> None:
@@ -214,7 +217,7 @@ def _seconds(value: object) -> float:
 
 
 def _tokens(line: str) -> list[str]:
-    """Words, with quotes as in a shell. A # starts a comment only at the start of a word."""
+    """Split a line as a shell does. A # starts a comment only at the start of a word."""
     lexer, tokens = shlex.shlex(line, posix=True), []
     lexer.whitespace_split, lexer.commenters, lexer.whitespace = True, "", " \t\u00a0"
     while not line[lexer.instream.tell() :].lstrip().startswith("#"):  # type: ignore[attr-defined]
@@ -253,20 +256,20 @@ def _step(number: int, line: str, vocabulary: Vocabulary) -> Step:
             driven = [*lab.mscs, *(bss.name for bss in lab.bss if bss.is_played)]
             find(dict.fromkeys(driven), _actor(lab, node), "node")
             return Step(number, line, verb, _actor(lab, node), is_action=True)
-        case [weight, *rest] if weight == "expect" or (
-            weight in _WEIGHTS and _actor(lab, weight) not in _actors(lab)
+        case [keyword, *rest] if keyword == "expect" or (
+            keyword in _KEYWORDS and _actor(lab, keyword) not in _actors(lab)
         ):
             is_negative = bool(rest) and rest[0].lower() == "no"
             rest = rest[is_negative:]
             if len(rest) < 2:
                 raise ValueError(
-                    f"write: {weight} [no] WHO WHAT [field=value ...] [within=SECONDS]"
+                    f"write: {keyword} [no] WHO WHAT [field=value ...] [within=SECONDS]"
                 )
             limits = {key: _seconds(values.pop(key)) for key in ("within", "by") if key in values}
             actor, what = _actor(lab, rest[0]), " ".join(rest[1:])
             Expectation.of(vocabulary, actor, what, values)
             method = "expect_no" if is_negative else "expect"
-            return Step(number, line, method, actor, (what,), values | limits, weight)
+            return Step(number, line, method, actor, (what,), values | limits, keyword)
         case [first, operation, *arguments] if first not in ("pause", "kill", "start"):
             actor = _actor(lab, words[0])
             bound, named = bind(lab, actor, operation, tuple(arguments), values)

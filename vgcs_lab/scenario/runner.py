@@ -1,4 +1,9 @@
-"""Plays a scenario in a lab, and gives each case a verdict."""
+"""Plays a scenario in a lab, and gives each case a verdict.
+
+A case stops at its first step that fails, and `_verdict_of_failure` decides what that means. The
+lab is then tidied. Whatever its steps gave, a case fails if a node crashed, an MSC discarded a
+message that no step expected, or a real BSC was lost or has stopped answering.
+"""
 
 import asyncio
 import time
@@ -17,7 +22,7 @@ from vgcs_lab.report.results import A_INTERFACE_ALONE, Result, Verdict
 from vgcs_lab.scenario.parser import Case, Scenario, Step
 
 _RESETS = 3
-"""A BSC that leaves so many RESETs unanswered is dead."""
+"""A BSC that leaves this many RESETs unanswered is taken to have hung."""
 
 
 def result_of(scenario: Scenario, case: Case, verdict: Verdict, detail: str = "") -> Result:
@@ -33,18 +38,18 @@ def result_of(scenario: Scenario, case: Case, verdict: Verdict, detail: str = ""
     )
 
 
-def _verdict_of_miss(case: Case, step: Step, error: Exception) -> Verdict:
-    last_given = max((s.line for s in case.steps if s.weight == "given"), default=0)
+def _verdict_of_failure(case: Case, step: Step, error: Exception) -> Verdict:
+    last_given = max((s.line for s in case.steps if s.keyword == "given"), default=0)
     if isinstance(error, NotDrivenError):
         return Verdict.SKIPPED
     if isinstance(error, PhoneDriverError) or (
-        step.line <= last_given and step.weight in ("", "given")
+        step.line <= last_given and step.keyword in ("", "given")
     ):
         return Verdict.INCONCLUSIVE
-    if step.weight == "require" or (case.is_optional and not case.has("require")):
+    if step.keyword == "require" or (case.is_optional and not case.has("require")):
         return Verdict.UNSUPPORTED
     if case.whose == "ours":
-        return Verdict.REMARK if step.weight else Verdict.INCONCLUSIVE
+        return Verdict.REMARK if step.keyword else Verdict.INCONCLUSIVE
     return Verdict.FAILED
 
 
@@ -57,39 +62,39 @@ class _Run:
         self._scenario = scenario
         self._real = {bss.name: lab.config.msc_of(bss) for bss in lab.config.bss if bss.external}
         self._start = len(lab.journal.events)
-        """Whatever goes wrong between two cases falls to the second."""
-        self._patience = lab.attach_timeout
+        """The first event of the next case. An error between two cases counts for the second."""
+        self._attach_seconds = lab.attach_timeout
         lab.vocabulary.has_raw_octets |= scenario.has_raw_octets
 
     async def case(self, case: Case) -> Result:
         began, start = time.time(), self._start
         result = result_of(self._scenario, case, Verdict.PASSED)
         result.began = began
-        troubles: list[str] = []
+        errors: list[str] = []
         try:
-            if absent := await self._absent():
+            if absent := await self._absent_bsc():
                 result.verdict, result.detail = Verdict.INCONCLUSIVE, absent
             else:
                 await self._steps(case, result)
-            stopped_at, heard_from = time.time(), len(self._journal.events)
+            stopped_at, first_later_event = time.time(), len(self._journal.events)
             if result.verdict is Verdict.PASSED and (unfired := await self._lab.unfired_faults()):
                 result.verdict, result.detail = Verdict.FAILED, "\n".join(unfired)
             await self._lab.tidy()
-            troubles = self._journal.losses(start, self._real.keys() - self._excused(case))
-            rests_on_silence = result.verdict in (Verdict.UNSUPPORTED, Verdict.REMARK) or (
+            errors = self._journal.losses(start, self._real.keys() - self._taken_down_by(case))
+            relies_on_silence = result.verdict in (Verdict.UNSUPPORTED, Verdict.REMARK) or (
                 result.verdict is Verdict.PASSED and case.steps[-1].verb == "expect_no"
             )
-            if rests_on_silence and not troubles:
-                troubles = await self._dead(heard_from)
+            if relies_on_silence and not errors:
+                errors = await self._hung_bscs(first_later_event)
         except (OperationError, StartError) as error:
-            stopped_at, troubles = time.time(), [f"the lab is out of order: {error}"]
+            stopped_at, errors = time.time(), [f"the lab is out of order: {error}"]
         shown: list[Json] = self._journal.events[start:]
-        # An injected fault may upset the tidying, and no step is left to expect that.
+        # An injected fault may cause discards while the lab is tidied, which no step can expect.
         until = stopped_at if any(event["event"] == Kind.FAULT for event in shown) else inf
-        troubles += [f"not expected: {fault}" for fault in self._journal.faults(start, until)]
-        if troubles:
+        errors += [f"not expected: {fault}" for fault in self._journal.faults(start, until)]
+        if errors:
             result.verdict = Verdict.FAILED
-            result.detail = "\n".join([*troubles[:12], *filter(None, [result.detail])])
+            result.detail = "\n".join([*errors[:12], *filter(None, [result.detail])])
         elif result.verdict is not Verdict.PASSED:
             shown = [event for event in shown if event["time"] <= stopped_at]
         result.rungs, result.parties = self._lab.rungs(shown), self._lab.parties
@@ -104,25 +109,25 @@ class _Run:
                 self._check_radio(case, step)
                 event = await self._step(step)
             except UnobservedError as error:
-                if step.weight != "given":
+                if step.keyword != "given":
                     notes.append(f"not seen: {step.text}" + (f" ({error})" if str(error) else ""))
                 continue
             except (ExpectationError, OperationError, StartError) as error:
-                result.verdict = _verdict_of_miss(case, step, error)
-                after = f"\nafter:    {action.text}" if action and step.weight else ""
+                result.verdict = _verdict_of_failure(case, step, error)
+                after = f"\nafter:    {action.text}" if action and step.keyword else ""
                 place = f"{self._scenario.path.name} line {step.line}"
                 result.detail = f"{place}: {step.text}{after}\n{error}"
-                if after and self._is_press_unheard():
+                if after and self._is_silent_since_press():
                     result.detail += "\nNothing has come since that press: check the phone too."
                 return
-            judged += step.weight == "expect" or (
-                step.weight == "require" and not case.has("expect")
+            judged += step.keyword == "expect" or (
+                step.keyword == "require" and not case.has("expect")
             )
-            if step.weight in ("expect", "require") and self._is_phone(step.actor):
+            if step.keyword in ("expect", "require") and self._is_phone(step.actor):
                 notes.append(f"inferred: {step.text}")
             if step.is_action:
                 action = step
-            elif action and step.weight == "expect" and event and not self._journal.leeway:
+            elif action and step.keyword == "expect" and event and not self._journal.press_window:
                 if (took := event.get("time", 0) - self._journal.acted_at) >= 0:
                     what = step.text.split(maxsplit=1)[1]
                     result.timings.append((f"{action.text} → {what}", took))
@@ -134,15 +139,15 @@ class _Run:
     def _is_phone(self, name: str) -> bool:
         return isinstance(self._lab.actor(name), PhoneActor)
 
-    def _is_press_unheard(self) -> bool:
+    def _is_silent_since_press(self) -> bool:
         journal = self._journal
         since = (e for e in journal.events[self._start :] if e["time"] >= journal.acted_at)
-        return bool(journal.leeway) and not any(
+        return bool(journal.press_window) and not any(
             e.get("peer") in self._real and e["reason"] == "received" for e in since
         )
 
     def _check_radio(self, case: Case, step: Step) -> None:
-        """A BSC that has talker priority must not fail for a request that we cannot make."""
+        """A BSC that has talker priority must not fail for a request that the lab cannot make."""
         config = self._lab.config
         if step.verb == "do" and case.has("require"):
             operation, named = bind(config, step.actor, step.words[0], step.words[1:], step.values)
@@ -168,8 +173,8 @@ class _Run:
                 return event
         return None
 
-    def _excused(self, case: Case) -> set[str]:
-        """The real BSCs that the case itself takes down."""
+    def _taken_down_by(self, case: Case) -> set[str]:
+        """Return the real BSCs that the case itself resets or cuts off from their MSC."""
         names = set()
         for step in case.steps:
             if step.verb == "kill":
@@ -183,21 +188,21 @@ class _Run:
                     names.add(named.get("peer", ""))
         return names
 
-    async def _absent(self) -> str | None:
-        """A BSC that was lost is waited for once."""
+    async def _absent_bsc(self) -> str | None:
+        """Say which BSC is not attached, if any. Only the first such case waits for it."""
         for name in self._real:
             try:
-                await self._lab.bss(name).expect("is up", within=self._patience)
+                await self._lab.bss(name).expect("is up", within=self._attach_seconds)
             except ExpectationError:
-                self._patience = 0
+                self._attach_seconds = 0
                 return f"{name} is not attached"
-        self._patience = self._lab.attach_timeout
+        self._attach_seconds = self._lab.attach_timeout
         self._journal.forget()
         return None
 
-    async def _dead(self, start: int) -> list[str]:
-        """Silence proves something only of a BSC that is alive. RESET shows that, if need be."""
-        dead = []
+    async def _hung_bscs(self, start: int) -> list[str]:
+        """Silence means something only if the BSC is alive, so test a silent BSC with RESET."""
+        hung = []
         for name, msc in self._real.items():
 
             def is_from_it(event: Json, name: str = name) -> bool:
@@ -207,8 +212,8 @@ class _Run:
                 await self._lab.members[msc].run("reset_bss", {"bss": name})
                 seconds = _RESETS * self._lab.config.timers.reset
                 if await self._journal.find(is_from_it, start, seconds) is None:
-                    dead.append(f"{name} has gone silent: it does not answer RESET")
-        return dead
+                    hung.append(f"{name} has gone silent: it does not answer RESET")
+        return hung
 
 
 async def play(lab: Lab, scenario: Scenario, rounds: int = 1) -> AsyncIterator[Result]:

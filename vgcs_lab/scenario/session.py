@@ -1,4 +1,4 @@
-"""One `vgcs-lab run`: its scenarios in turn, what it prints, and the files that it leaves."""
+"""One `vgcs-lab run`. It plays the scenarios in turn, prints the results and merges captures."""
 
 import json
 import platform
@@ -56,7 +56,7 @@ class Session:
     with_ladder: bool
     attach_timeout: float
     rounds: int
-    hand: PhoneDriver | None
+    phone_driver: PhoneDriver | None
     is_checking: bool
     subject: str | None
     results: list[Result] = field(default_factory=list)
@@ -86,11 +86,13 @@ class Session:
         )
         self._configs[scenario.name] = lab.config
         real = [bss for bss in lab.config.bss if bss.external]
-        lab.hand, self.has_real_bss = self.hand, self.has_real_bss or bool(real)
+        lab.phone_driver, self.has_real_bss = self.phone_driver, self.has_real_bss or bool(real)
         lab.checks_cells = bool(real) and self.is_checking and scenario.needs_cells
         self.identities[scenario.name] = identity = self._identity(scenario, lab.config)
         for bss in real:
-            self.console.print(printable(f"Waiting for {preflight.whereabouts(lab.config, bss)}."))
+            self.console.print(
+                printable(f"Waiting for {preflight.describe_attachment(lab.config, bss)}.")
+            )
         if not real and any(case.is_optional or case.has("require") for case in scenario.cases):
             self._notice("no BSS is external, so these are the features of our own stub")
         async with lab:
@@ -113,7 +115,13 @@ class Session:
     def _identity(self, scenario: Scenario, config: Config) -> Identity:
         identity = {"Subject": self.subject} if self.subject else {}
         for bss in config.bss:
-            mobiles = "the lab's radio" if bss.rsl else self.hand.name if self.hand else "nobody"
+            mobiles = (
+                "the lab's radio"
+                if bss.rsl
+                else self.phone_driver.name
+                if self.phone_driver
+                else "nobody"
+            )
             what = f"external, with its mobiles worked by {mobiles}"
             identity[f"BSS {bss.name}"] = (
                 f"{what if bss.external else 'a stub of this tool, not real equipment'};"
@@ -141,7 +149,7 @@ class Session:
         )
 
     def _number_frames(self, pcap: Path) -> None:
-        """Pair each message of a case with the next like packet from the case's start on."""
+        """Give each message of a case the frame number of the next equal packet in that case."""
         for name, config in self._configs.items():
             trace, packets = Trace(config), defaultdict[object, deque[Rung]](deque)
             trace.read(pcap)
@@ -156,7 +164,7 @@ class Session:
                         result.rungs[position] = replace(rung, frame=alike.popleft().frame)
 
     def give_up(self, why: str) -> None:
-        """Every case that has not been played is inconclusive."""
+        """Mark every case that has not been played as inconclusive."""
         planned = [
             replace(result_of(scenario, case, Verdict.INCONCLUSIVE, why), round=number)
             for scenario in self.scenarios
@@ -174,6 +182,6 @@ class Session:
             figures = " ".join(f"{s * 1000:8.1f}" for s in seconds)
             self.console.print(printable(f"{figures}  {step} ({count} rounds)"))
         is_undriven = any("cannot drive" in result.detail for result in self.results)
-        if is_undriven and not self.hand:
+        if is_undriven and not self.phone_driver:
             self._notice("to run the skipped cases, give --by-hand or --mobile-command")
         self.console.print(tally(self.results))
