@@ -3,53 +3,39 @@
 import pytest
 
 from msc.codec import ipa, m3ua, sccp
-from msc.codec.m3ua import Tag, Type, listed, word
+from msc.codec.m3ua import Type
 from msc.sigtran import failover
 from tests.helpers.invariants import check_at_rest, wind_up
+from tests.helpers.raw_peer import (
+    ASPAC_ACK,
+    ASPUP,
+    ASPUP_ACK,
+    MSC,
+    NORTH,
+    OVERRIDE,
+    REG_REQ,
+    SOUTH,
+    UDT_RESET,
+    RawPeer,
+    activate,
+    gateway,
+    link,
+    octets,
+    payloads,
+    reset,
+    standby,
+)
 from tests.helpers.simulation import Network, configured
-from tests.test_m3ua import ASPAC_ACK, ASPUP_ACK, octets, reset
-from tests.test_sigtran import ASPUP, MSC, NORTH, REG_REQ, SOUTH, UDT_RESET, RawPeer
 
 SST = bytes.fromhex("09 00 03070b 0443bb0001 0443b90001 05 03febb0000")
 SSA = bytes.fromhex("09 00 03070b 0443b90001 0443bb0001 05 01febb0000")
 NTFY = "0100000100000018 000d0008 {} 000600080000000a".format
 PENDING, INACTIVE, ALTERNATE = NTFY("00010004"), NTFY("00010002"), NTFY("00020002")
-OVERRIDE = word(Tag.TRAFFIC_MODE, 1)
 
 
 @pytest.fixture
 def net():
     return Network(configured())
-
-
-def standby(net, **link):
-    raw = RawPeer(net, listen="1", **link)
-    raw.send(ASPUP)
-    return raw
-
-
-def activate(raw, context=None, *mode):
-    request = m3ua.Management(Type.ASPAC, mode + listed(Tag.ROUTING_CONTEXT, context))
-    return payloads(raw.send(m3ua.encode(request)))
-
-
-def link(net, context=None, *mode, peer=None, **keys):
-    raw = standby(net, **keys)
-    activate(raw, context, *mode)
-    if peer:
-        reset(raw, peer, context)
-    return raw
-
-
-def gateway(net, **keys):
-    raw = RawPeer(net, connect="1", routing_context=10, **keys)
-    raw.send(ASPUP_ACK)
-    raw.send(ASPAC_ACK)
-    return raw
-
-
-def payloads(frames):
-    return [m.payload for m in map(m3ua.decode, frames) if isinstance(m, m3ua.Data)]
 
 
 def say(net, *messages):

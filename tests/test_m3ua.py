@@ -6,24 +6,26 @@ from pydantic import ValidationError
 from msc.codec import m3ua
 from msc.codec.m3ua import Tag, Type, listed, word, words
 from msc.config.link import Link
-from tests.test_sigtran import ASPUP, MSC, NORTH, SOUTH, UDT_RESET, RawPeer, attached, types
+from tests.helpers.raw_peer import (
+    ASPAC,
+    ASPAC_ACK,
+    ASPUP,
+    ASPUP_ACK,
+    NORTH,
+    SOUTH,
+    UDT_RESET,
+    RawPeer,
+    attached,
+    octets,
+    reset,
+    types,
+)
 
-ASPUP_ACK, ASPAC, ASPAC_ACK = "0100030400000008", "0100040100000008", "0100040300000008"
 LABEL = "02100026 000000bb 000000b9 03000000"
-
-
-def octets(*texts):
-    return [bytes.fromhex(text) for text in texts]
 
 
 def contexts(*numbers):
     return listed(Tag.ROUTING_CONTEXT, *numbers)[0]
-
-
-def reset(raw, opc=NORTH, context=None):
-    """The answers to a RESET."""
-    frames = raw.send(m3ua.encode_data(opc, MSC, bytes.fromhex(UDT_RESET), context))
-    return list(map(m3ua.decode, frames))
 
 
 def error_of(answers):

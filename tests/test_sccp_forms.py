@@ -6,7 +6,14 @@ import pytest
 
 from msc.codec import m3ua, sccp
 from msc.sigtran.sccp import reassembly
-from tests.test_sigtran import MSC, NORTH, RESET, RESET_ACK, attached, request
+from tests.helpers.raw_peer import (
+    MSC,
+    NORTH,
+    RESET,
+    RESET_ACK,
+    attached,
+    request,
+)
 
 ENDS = "0443b900fe 0443bb00fe"
 UNSERVED, BACK = "0443b9008e 0443bb008e", "0443bb008e 0443b9008e"

@@ -5,72 +5,19 @@ import pytest
 from msc.codec import ipa, m3ua, sccp
 from msc.codec.m3ua import Tag, Type, word, words
 from msc.codec.sccp import Address
-from msc.config.model import Link
-from tests.helpers.simulation import Network, Wire, configured
+from tests.helpers.raw_peer import (
+    ASPUP,
+    MSC,
+    NORTH,
+    REG_REQ,
+    RESET_ACK,
+    UDT_RESET,
+    RawPeer,
+    attached,
+    request,
+    types,
+)
 from tests.helpers.steps import network_call, take
-
-MSC, NORTH, SOUTH = 185, 187, 188
-RESET, RESET_ACK = bytes.fromhex("000430040120"), bytes.fromhex("000131")
-# What osmo-bsc sent in the capture.
-ASPUP = "0100030100000008"
-REG_REQ = "010009010000002c02070024020a0008000000010006000800000000000b000800000001020b0008000000bb"
-UDT_RESET = "090003070b0443b900fe0443bb00fe06000430040120"
-
-
-class RawPeer:
-    """The far end of one link of a real MSC core."""
-
-    def __init__(self, net=None, **link):
-        self.net = net or Network(configured())
-        self.msc = self.net.nodes.get("msc") or self.net.add_msc("msc")
-        self.wire = Wire("msc", "raw")
-        self.wire.back = Wire("raw", "msc")
-        self.association = self.msc.stack.associate(Link(**link or {"listen": "1"}), self.wire)
-
-    def take(self):
-        frames = list(self.wire.queue)
-        self.wire.queue.clear()
-        return frames
-
-    def send(self, frame):
-        self.association.receive(bytes.fromhex(frame) if isinstance(frame, str) else frame)
-        return self.take()
-
-    def manage(self, kind, *parameters):
-        return [m3ua.decode(f) for f in self.send(m3ua.encode(m3ua.Management(kind, parameters)))]
-
-    def units(self, frames):
-        return [
-            sccp.decode(m.payload) for m in map(m3ua.decode, frames) if isinstance(m, m3ua.Data)
-        ]
-
-    def sccp(self, message, opc=NORTH):
-        payload = bytes.fromhex(message) if isinstance(message, str) else sccp.encode(message)
-        return self.units(self.send(m3ua.encode_data(opc, MSC, payload)))
-
-    def wait(self, seconds):
-        """Let time pass on a link that stays alive."""
-        frames = []
-        for _ in range(seconds):
-            self.net.advance(1)
-            frames += self.take() + self.send("0100030600000008")
-        return [unit for unit in self.units(frames) if not isinstance(unit, sccp.Unitdata)]
-
-    def discarded(self, words):
-        return any(words in event["reason"] for event in self.net.found("message.discarded"))
-
-
-def types(messages):
-    return [getattr(message, "type", Type.DATA) for message in messages]
-
-
-def attached():
-    """North has attached, without a routing key."""
-    raw = RawPeer()
-    raw.send(ASPUP)
-    raw.manage(Type.ASPAC)
-    assert [unit.data for unit in raw.sccp(UDT_RESET)] == [RESET_ACK]
-    return raw
 
 
 @pytest.fixture
@@ -245,10 +192,6 @@ def test_an_unserved_subsystem_is_refused(peer):
     assert peer.sccp(sccp.ConnectionRequest(source=5, **ends)) == [
         sccp.ConnectionRefused(destination=5, cause=0x13)
     ]
-
-
-def request(source=5, data=None):
-    return sccp.ConnectionRequest(source=source, called=Address(MSC, 254), data=data)
 
 
 def test_an_empty_cr_then_segmented_data(peer):

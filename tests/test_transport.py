@@ -17,9 +17,9 @@ from msc.sigtran.stack import Stack
 from msc.timers import Timers
 from msc.transport import links, sockets
 from msc.transport.links import connected_socket
+from tests.helpers.raw_peer import RESET_ACK, UDT_RESET
 from tests.helpers.simulation import configured
 from tests.helpers.support import BIN, command, need, tshark
-from tests.test_sigtran import RESET_ACK, UDT_RESET
 from vgcs_lab import Lab, Priority
 from vgcs_lab.lab import plan
 
