@@ -248,19 +248,10 @@ def test_a_peer_past_its_connection_limit_is_refused_and_the_others_are_not(benc
     take(bench, bench.north, "guard")
 
 
-def test_a_known_header_admits_only_what_the_first_one_did(peer):
+def test_repeated_data_is_refused_once_it_is_cut_short_or_the_asp_is_down(peer):
     frame = m3ua.encode_data(NORTH, MSC, bytes.fromhex(UDT_RESET))
     for _ in range(3):
         assert [unit.data for unit in peer.units(peer.send(frame))] == [RESET_ACK]
     assert types(map(m3ua.decode, peer.send(frame[:-4]))) == [Type.ERR]
     peer.manage(Type.ASPDN)
     assert types(map(m3ua.decode, peer.send(frame))) == [Type.ERR]
-
-
-def test_a_header_is_known_only_if_nothing_follows_the_payload():
-    label = bytes(8) + bytes([3, 0, 0, 0])
-    data, context = (Tag.PROTOCOL_DATA, label + b"payload"), word(Tag.ROUTING_CONTEXT, 1)
-    shapes = [data], [context, data], [data, context], [word(Tag.NETWORK_APPEARANCE, 1), data]
-    frames = [m3ua.encode(m3ua.Management(Type.DATA, tuple(shape))) for shape in shapes]
-    heads = [m3ua.head_of(frame, m3ua.decode(frame)) for frame in frames]
-    assert heads == [frames[0][:24], frames[1][:32], None, None]

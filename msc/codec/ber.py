@@ -1,4 +1,4 @@
-"""BER by asn1tools, with the types of group_call.asn."""
+"""Encodes and decodes the types of group_call.asn in BER, using asn1tools."""
 
 from functools import cache
 from importlib.resources import files
@@ -11,7 +11,7 @@ _MAX_DEPTH = 20
 
 @cache
 def module() -> Any:
-    import asn1tools  # Slow to load, and only a lab with relays needs it.
+    import asn1tools  # It loads slowly, and only a lab with relays needs it.
 
     source = files(__package__).joinpath("group_call.asn").read_text()
     return asn1tools.compile_string(source, "ber", numeric_enums=True)
@@ -30,7 +30,7 @@ def decode(name: str, data: bytes) -> Any:
 
 
 def _definite(reader: Reader, depth: int) -> bytes:
-    """One element with every length in the definite form, which asn1tools needs for ANY."""
+    """Rewrite one element with definite lengths only, which asn1tools needs for ANY."""
     if depth > _MAX_DEPTH:
         raise DecodeError(f"BER is nested over {_MAX_DEPTH} deep")
     tag = reader.take(1, "BER tag")

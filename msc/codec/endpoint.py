@@ -1,4 +1,4 @@
-"""A host and a port: of a link, an API or an RTP stream."""
+"""The host and port of a link, an API or an RTP stream."""
 
 from ipaddress import ip_address
 from typing import NamedTuple
@@ -20,5 +20,5 @@ class Endpoint(NamedTuple):
 
     @property
     def reachable(self) -> "Endpoint":
-        """Where a client on this host finds a server that listens here."""
+        """The address at which a client on this host reaches a server that listens here."""
         return Endpoint({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host), self.port)

@@ -18,7 +18,7 @@ class Control(IntEnum):
 
 
 def frame_length(buffer: bytes, at: int) -> int:
-    """The length of the frame at `at` in a byte stream, or 0 until its header is whole."""
+    """Return the length of the frame at `at` in a byte stream, or 0 until its header is whole."""
     if len(buffer) - at < 3:
         return 0
     length = int.from_bytes(buffer[at : at + 2]) + 3
@@ -32,9 +32,9 @@ def encode(stream: int, payload: bytes) -> bytes:
 
 
 def decode(frame: bytes) -> tuple[int, bytes]:
-    """The stream and its payload."""
+    """Return the stream identifier and the payload."""
     if len(frame) < 4:
-        raise DecodeError("IPA frame without a payload")
+        raise DecodeError("the IPA frame has no payload")
     return frame[2], frame[3:]
 
 

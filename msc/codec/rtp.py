@@ -8,7 +8,7 @@ from msc.codec.base import DecodeError, Reader
 GSM = 3
 FRAME_SIZE, FRAME_SAMPLES, FRAME_SECONDS = 33, 160, 0.02
 DUMMY = b"\x23"
-"""What osmo-mgw sends to open a port."""
+"""osmo-mgw sends this packet to open a port."""
 _HEADER = Struct(">BBHII")
 
 
@@ -26,18 +26,18 @@ def encode(p: Packet) -> bytes:
 
 
 def decode(data: bytes) -> Packet:
-    if len(data) == _HEADER.size + FRAME_SIZE:  # The usual shape, in one step.
+    if len(data) == _HEADER.size + FRAME_SIZE:  # Read the usual form in one step.
         first, second, sequence, timestamp, ssrc = _HEADER.unpack_from(data)
         if first == 0x80 and second & 0x7F == GSM and data[12] >> 4 == 0xD:
             return Packet(sequence, timestamp, ssrc, data[12:], second > 0x7F)
     reader = Reader(data)
     first, second, sequence, timestamp, ssrc = _HEADER.unpack(reader.take(12, "RTP header"))
     if first >> 6 != 2 or second & 0x7F != GSM:
-        raise DecodeError("not RTP version 2 with payload type 3")
+        raise DecodeError("the packet is not RTP version 2 with payload type 3")
     reader.take(4 * (first & 15), "RTP source list")
     if first & 0x10:
         reader.take(4 * int.from_bytes(reader.take(4, "RTP extension")[2:]), "RTP extension")
     frame = data[reader.position : len(data) - (data[-1] if first & 0x20 else 0)]
     if len(frame) != FRAME_SIZE or frame[0] >> 4 != 0xD:
-        raise DecodeError("not one GSM full rate frame")
+        raise DecodeError("the payload is not one GSM full rate frame")
     return Packet(sequence, timestamp, ssrc, frame, bool(second & 0x80))

@@ -24,7 +24,7 @@ class Address(NamedTuple):
     point_code: int | None
     ssn: int | None
     title: bytes = b""
-    """A global title after its bits of the address indicator, kept for returning a message."""
+    """The title's bits of the address indicator, then the global title. UDTS sends them back."""
 
 
 class Segment(NamedTuple):
@@ -69,14 +69,14 @@ _TYPES: dict[int, type["Sccp"]] = {}
 
 
 class Sccp(Message):
-    """Fields are the fixed part, then the variable part; a default of None means optional."""
+    """The fields are the fixed part, then the variable part. Optional fields default to None."""
 
     TYPE: ClassVar[int]
     FIXED: ClassVar[list[str]]
     VARIABLE: ClassVar[list[str]]
     OPTIONAL: ClassVar[list[str]]
     WIDTH: ClassVar[int]
-    """The octets of a pointer, and of the length of the data."""
+    """The size in octets of a pointer, and of the data's length field."""
 
     def __init_subclass__(cls, code: int, width: int = 1) -> None:
         super().__init_subclass__()
@@ -180,7 +180,7 @@ class LongUnitdataService(ExtendedUnitdataService, code=0x14, width=2):
     pass
 
 
-# The rest belong to protocol class 3, which we never agree to. They are read to be named.
+# The rest belong to protocol class 3, which we never accept. We decode them to name them in logs.
 
 
 class DataForm2(Sccp, code=0x07):
@@ -238,7 +238,7 @@ def encode(message: Sccp) -> bytes:
 
 
 def decode(data: bytes, on_fault: Callable[[str], object] = str) -> Sccp:
-    """A faulty optional parameter is left out, and `on_fault` is told why."""
+    """Decode a message. A faulty optional parameter is left out, and `on_fault` is told why."""
     reader = Reader(data)
     code = reader.octet("SCCP message")
     kind = _TYPES.get(code)
@@ -276,16 +276,16 @@ def _follow(reader: Reader, width: int, what: str) -> Reader | None:
 
 _DT1_HEAD = Struct("<IHB")
 _UNSEGMENTED = 0x0100
-"""No more data, and a pointer to the next octet."""
+"""The "more data" bit is clear, and the pointer leads to the next octet."""
 
 
 def encode_dt1(destination: int, data: bytes) -> bytes:
-    """An unsegmented DT1 in one step: nearly all traffic is this."""
+    """Encode an unsegmented DT1 in one step, because nearly all traffic has this form."""
     return _DT1_HEAD.pack(DT1 | destination << 8, _UNSEGMENTED, len(data)) + data
 
 
 def decode_dt1(message: bytes) -> tuple[int, bytes] | None:
-    """The reverse of `encode_dt1`, or None for anything else, which `decode` then reads."""
+    """Return the destination and data of an unsegmented DT1, or None for any other message."""
     if data := message[7:]:
         start, form, length = _DT1_HEAD.unpack_from(message)
         if start & 0xFF == DT1 and form == _UNSEGMENTED and length == len(data):

@@ -16,7 +16,6 @@ from msc.sigtran.routing import Router, Wire
 
 DATA_STREAM = 1
 """All DATA shares one stream, so a call's connections keep their order. Management has stream 0."""
-_MAX_HEADS = 4096
 
 
 def _covers(entry: int, point_code: int) -> bool:
@@ -35,9 +34,6 @@ class M3uaAssociation(Association):
         self._came_in: dict[int, Context] = {}
         """The context of each peer's last DATA. More of the same needs no second look."""
         self._goes_in: dict[int, Context] = {}
-        self._heads: dict[bytes, tuple[int, int, slice]] = {}
-        """The headers of such DATA, each with its frame's length, sender and payload's place."""
-        self._head = slice(0)
         self.responder = Responder(self)
         self.requester = Requester(self)
         if self.takes_initiative:
@@ -47,14 +43,6 @@ class M3uaAssociation(Association):
         self._was_heard = True
         if self.wire.tap and not m3ua.is_padding(frame):
             self.wire.tap(False, frame)
-        if known := self._heads.get(frame[self._head]):
-            length, opc, payload = known
-            if length == len(frame):
-                self.router.deliver(self, opc, frame[payload])
-                return
-        self._read(frame)
-
-    def _read(self, frame: bytes) -> None:
         try:
             message = m3ua.decode(frame)
             if isinstance(message, Management):
@@ -66,21 +54,13 @@ class M3uaAssociation(Association):
             is_for_us = dpc == self.router.point_code and service == m3ua.SCCP
             is_same_network = indicator == self._network_indicator
             self._network_indicator = indicator
-            if is_for_us and is_same_network and self._came_in.get(opc, -1) == context:
-                self._remember(frame, message)
-            else:
-                self._heads.clear()
-                if not self._admit(message, frame):
-                    return
+            is_usual = is_for_us and is_same_network and self._came_in.get(opc, -1) == context
+            if not is_usual and not self._admit(message, frame):
+                return
             self.router.deliver(self, opc, payload)
         except DecodeError as error:
             if not m3ua.is_padding(frame):
                 self._refuse(str(error), error.code or Error.PROTOCOL_ERROR, frame)
-
-    def _remember(self, frame: bytes, data: Data) -> None:
-        if len(self._heads) < _MAX_HEADS and (head := m3ua.head_of(frame, data)):
-            self._head, payload = slice(len(head)), slice(len(head), len(head) + len(data.payload))
-            self._heads[head] = len(frame), data.opc, payload
 
     def _refuse(self, reason: str, code: int, frame: bytes, context: Context = None) -> None:
         self._discard(reason, frame)
@@ -192,7 +172,6 @@ class M3uaAssociation(Association):
     def update(self, reason: str = "") -> None:
         """A half has changed. In a double exchange, the peer's requests say where we may send."""
         self._came_in.clear()
-        self._heads.clear()
         self._goes_in.clear()
         half = self.responder if self.responder.is_in_charge else self.requester
         self._set_active(half.active, reason)
