@@ -1,4 +1,7 @@
-"""The life of one process of the lab, MSC or stub: its clock, links, capture and control API."""
+"""Starts and stops one node, which is an MSC or a stub: its clock, links, capture and control API.
+
+A node runs either in a process of its own (`run`), or in a lab's event loop (`start` and `stop`).
+"""
 
 import asyncio
 import gc
@@ -10,6 +13,7 @@ import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import uvloop
 
@@ -17,7 +21,7 @@ from msc.codec.endpoint import Endpoint
 from msc.config import Config
 from msc.control.operation import Operations
 from msc.events import Events, Kind
-from msc.transport.clock import Clock
+from msc.transport.clock import Clock, report_crash
 from msc.transport.links import Links
 from msc.transport.log import Log, LogFormat, LogLevel
 from msc.transport.pcap import PcapWriter
@@ -42,11 +46,11 @@ class Node:
         raise NotImplementedError
 
     def _open(self, clock: Clock, links: Links) -> list[str]:
-        """Build the core, open its links, and return what they are."""
+        """Build the MSC or the stub, open its links, and return a description of each link."""
         raise NotImplementedError
 
-    async def _wind_down(self) -> None:
-        """Say goodbye to the peers, before the links close."""
+    async def _before_stop(self) -> None:
+        """End the node's calls while its links are still open."""
 
     async def start(self) -> None:
         async with AsyncExitStack() as cleanup:
@@ -54,11 +58,11 @@ class Node:
             cleanup.callback(clock.stop)
             if pcap := self._pcap:
                 cleanup.push_async_callback(pcap.close)
-            links = Links(self.events, self.config.timers.reconnect, pcap, is_held=True)
+            links = Links(self.events, self.config.timers.reconnect, pcap, wait_for_start=True)
             cleanup.push_async_callback(links.close)
             opened, url = self._open(clock, links), None
             if address := self.control_address:
-                from msc.control.http import ControlServer  # Slow to load, and optional.
+                from msc.control.http import ControlServer  # It loads slowly, and is optional.
 
                 hosts = self.config.control.hosts if self.config.control else ()
                 control = ControlServer(
@@ -76,20 +80,29 @@ class Node:
     async def stop(self, abruptly: bool = False) -> None:
         async with self._cleanup:
             if not abruptly:
-                await self._wind_down()
+                await self._before_stop()
+
+    def _on_loop_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        """Log an exception that has escaped from any callback or task as `node.error`."""
+        if error := context.get("exception"):
+            report_crash(self.events, error)
+        else:
+            loop.default_exception_handler(context)
 
     def run(self, level: LogLevel, style: LogFormat | None) -> None:
         """Run as a process of its own, until SIGTERM or SIGINT. Exit 1 if output is cut short."""
         allow_many_sockets()
-        sys.setswitchinterval(0.0002)  # How long a thread, as of a reload, may keep the loop out.
+        # Another thread, such as that of a reload, may hold up the event loop for this long.
+        sys.setswitchinterval(0.0002)
 
         async def serve() -> bool:
             stopping, log = asyncio.Event(), Log(self.events, level, style)
             on_signals(stopping.set)
+            asyncio.get_running_loop().set_exception_handler(self._on_loop_error)
             try:
                 gc.disable()
                 await self.start()
-                gc.freeze()  # The collector need never go through the code and the register.
+                gc.freeze()  # The garbage collector need not scan the code and the configuration.
                 gc.enable()
                 await stopping.wait()
                 await self.stop()
@@ -108,7 +121,7 @@ def on_signals(handler: Callable[[], object]) -> None:
 
 
 def allow_many_sockets() -> None:
-    """Each cell of a call has an RTP socket, and the usual soft limit is 1024 files."""
+    """Raise the limit on open files, usually 1024, since each cell of a call has an RTP socket."""
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -1,4 +1,4 @@
-"""An MSC with sockets."""
+"""The node that runs an MSC on real sockets."""
 
 import asyncio
 from collections import Counter
@@ -17,7 +17,7 @@ from msc.transport.clock import Clock, in_turns
 from msc.transport.links import Links
 from msc.transport.udp import rtp_host
 
-_GOODBYE_SECONDS = 2
+_CLEARING_SECONDS = 2
 
 
 class MscNode(Node):
@@ -38,7 +38,7 @@ class MscNode(Node):
 
     def _open(self, clock: Clock, links: Links) -> list[str]:
         if self.config.relay:
-            ber.module()  # Loaded by the first MAP message, it would stall every call.
+            ber.module()  # Loading it at the first MAP message would stall every call.
         host = rtp_host((self._relay and self._relay.rtp_host) or self.config.voice.host)
         frames: Counter[str] = Counter()
         silent, voiced = Bridge(host), partial(RtpBridge, host, self.events, frames)
@@ -47,8 +47,8 @@ class MscNode(Node):
         self.operations = MscOperations(self.msc, frames, self._path, self.token)
         return [links.open(self.msc.stack, link) for link in self.config.links_of(self.name)]
 
-    async def _wind_down(self) -> None:
-        for _ in range(_GOODBYE_SECONDS * 100):
+    async def _before_stop(self) -> None:
+        for _ in range(_CLEARING_SECONDS * 100):
             async for calls in in_turns(tuple(self.msc.calls.values())):
                 self.msc.end_calls("the MSC is stopping", calls)
             if not self.msc.stack.sccp.count():

@@ -1,4 +1,4 @@
-"""Timers for code that knows no clock. The shell says what time it is, and when to look."""
+"""Timers for code that has no clock. The event loop or a simulation supplies the time."""
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +9,7 @@ from typing import TypeVar
 Callback = Callable[[], object]
 Item = TypeVar("Item")
 BATCH_SIZE = 32
-"""So many timers, connections or calls are dealt with in one turn. Then the links have theirs."""
+"""At most this many timers, connections or calls are handled before the links are read again."""
 
 
 class Timers:
@@ -37,10 +37,10 @@ class Timers:
         deadline = self.now() + seconds
         queue[timer] = deadline, callback
         if deadline < self._wake_at:
-            self._ask(deadline)
+            self._wake_up_at(deadline)
         return queue
 
-    def _ask(self, deadline: float) -> None:
+    def _wake_up_at(self, deadline: float) -> None:
         self._wake_at = deadline
         if self._wake and deadline < inf:
             self._wake(deadline)
@@ -59,7 +59,7 @@ class Timers:
         return self._first()[0]
 
     def expire(self) -> None:
-        """Run the timers that are due, earliest first, and at most a share of them."""
+        """Run the timers that are due, earliest first, and at most one batch of them."""
         now = self.now()
         try:
             for _ in range(BATCH_SIZE):
@@ -69,11 +69,11 @@ class Timers:
                 timer.stop()
                 callback()
         finally:
-            self._ask(self.deadline)
+            self._wake_up_at(self.deadline)
 
 
 class Timer:
-    """One wait at a time: starting it again replaces the earlier wait."""
+    """A restartable timer. Starting it again replaces the earlier deadline and callback."""
 
     __slots__ = ("_queue", "_timers")
 
@@ -97,17 +97,18 @@ class Timer:
 
 
 class BatchQueue:
-    """Work that grows with the number of calls. It is done in order, and a share at once."""
+    """Runs work that grows with the number of calls, in order and one batch at a time."""
 
     def __init__(self, timers: Timers) -> None:
         self._timer = Timer(timers)
         self._steps: deque[Iterator[Callback]] = deque()
 
     def each(self, items: Iterable[Item], step: Callable[[Item], object]) -> None:
-        """For the items as they are now."""
+        """Queue one step for each item. Later changes to the collection have no effect."""
         self._add(partial(step, item) for item in tuple(items))
 
     def then(self, step: Callback) -> None:
+        """Queue one step. It runs at once if the queue is empty."""
         self._add(iter([step]))
 
     def _add(self, steps: Iterator[Callback]) -> None:

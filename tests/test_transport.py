@@ -6,16 +6,19 @@ import socket
 import struct
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from msc.codec import m3ua
 from msc.codec.endpoint import Endpoint
+from msc.config.errors import ConfigError
 from msc.config.link import Link
 from msc.events import Events
 from msc.sigtran.stack import Stack
 from msc.timers import Timers
 from msc.transport import links, sockets
+from msc.transport.clock import start_task
 from msc.transport.links import connected_socket
 from tests.helpers.raw_peer import RESET_ACK, UDT_RESET
 from tests.helpers.simulation import configured
@@ -41,7 +44,8 @@ async def dial(lab):
 
 async def receive(sock, size=4096):
     try:
-        return await asyncio.wait_for(asyncio.get_running_loop().sock_recv(sock, size), 30)
+        async with asyncio.timeout(30):
+            return await asyncio.get_running_loop().sock_recv(sock, size)
     except ConnectionResetError:
         return b""
 
@@ -253,3 +257,86 @@ def test_without_pysctp_the_package_still_runs_over_tcp(tmp_path):
         check=False,
     )
     assert done.returncode == 0 and done.stdout.startswith("Notice: using TCP, because"), done
+
+
+@pytest.mark.parametrize("turns", range(4))
+async def test_a_cancellation_just_as_a_link_connects_is_not_lost(monkeypatch, turns):
+    loop = asyncio.get_running_loop()
+    called, connected = asyncio.Event(), loop.create_future()
+
+    async def sock_connect(*_):
+        called.set()
+        await connected
+
+    monkeypatch.setattr(loop, "sock_connect", sock_connect)
+    task = asyncio.create_task(connected_socket(Endpoint("127.0.0.1", 1)))
+    await called.wait()
+    connected.set_result(None)
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    if task.cancel():
+        with pytest.raises(asyncio.CancelledError):
+            await task
+    else:
+        task.result().close()
+
+
+HOST_KEYS = ["link.1.remote_hosts", "link.1.local_hosts"]
+
+
+def with_host(key, host):
+    ends = [{"connect": "127.0.0.1:2905", "bind": "127.0.0.1:0"}, {"listen": "2906"}]
+    return configured({"link": ends, key: [host] if key.endswith("hosts") else host})
+
+
+@pytest.mark.parametrize("key", HOST_KEYS)
+@pytest.mark.parametrize(
+    "host", ["127.0.0..2", "127.0.0.256", "a" * 64, "bsc:2905", "two words", "::g", ".", "a\0"]
+)
+def test_a_bad_host_is_refused_with_the_configuration(key, host):
+    with pytest.raises(ConfigError, match="is not a host"):
+        with_host(key, host)
+
+
+@pytest.mark.parametrize("key", HOST_KEYS)
+@pytest.mark.parametrize("host", ["127.0.0.2", "::1", "bsc_1", "2g.example.", "münchen.example"])
+def test_a_good_host_is_accepted(key, host):
+    with_host(key, host)
+
+
+@pytest.fixture
+def log():
+    events, queue = Events("msc", float), asyncio.Queue()
+    events.subscribe(queue.put_nowait)
+
+    async def next_reason():
+        async with asyncio.timeout(30):
+            return (await queue.get()).reason
+
+    return SimpleNamespace(events=events, next_reason=next_reason)
+
+
+async def test_a_name_that_the_resolver_rejects_is_reported(log):
+    bad, node = Endpoint("127.0.0..2", 2905), links.Links(log.events, reconnect=9)
+    node.keep_connected(bad, None)
+    assert "the host name is not valid; trying again" in await log.next_reason()
+    await node.close()
+    with pytest.raises(sockets.StartError, match="the host name is not valid"):
+        sockets.listening_socket(bad)
+
+
+async def test_a_link_whose_protocol_fails_to_start_is_logged_and_connects_again(log):
+    node = links.Links(log.events, reconnect=0.01)
+    with sockets.listening_socket(Endpoint("127.0.0.1", 0)) as listener:
+        node.keep_connected(Endpoint(*listener.getsockname()), lambda wire: 1 / 0)
+        first, second, third = [await log.next_reason() for _ in range(3)]
+        await node.close()
+    assert "ZeroDivisionError" in first and "failed to start" in second and third == first
+
+
+async def test_the_exception_of_a_task_is_logged(log):
+    async def work():
+        raise KeyError("lost")
+
+    task = start_task(work(), log.events)
+    assert await log.next_reason() == "internal error: KeyError('lost')" and task.done()

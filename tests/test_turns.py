@@ -1,4 +1,4 @@
-"""Work that grows with the number of calls is done a share at a turn."""
+"""Work that grows with the number of calls is done in batches, one in each turn."""
 
 import asyncio
 
@@ -15,7 +15,7 @@ GROUPS = [{"id": n, "cells": ["1-101", "1-301"]} for n in range(1, CALLS + 1)]
 MANY = {"group": GROUPS, "subscriber": [], "voice.enabled": False}
 
 
-def test_a_chore_that_fails_costs_one_step_and_the_rest_keep_their_order():
+def test_a_step_that_fails_costs_one_step_and_the_rest_keep_their_order():
     timers, done = Timers(float), []
     batches = BatchQueue(timers)
     with pytest.raises(ZeroDivisionError):
@@ -25,7 +25,7 @@ def test_a_chore_that_fails_costs_one_step_and_the_rest_keep_their_order():
     assert done == [2, 1, "last"] and not len(timers)
 
 
-def test_timers_that_are_due_together_expire_in_shares():
+def test_timers_that_are_due_together_expire_in_batches():
     timers, done = Timers(float), []
     for n in range(CALLS):
         Timer(timers).start(0, lambda n=n: done.append(n))
@@ -65,7 +65,7 @@ def test_a_reset_is_acknowledged_when_the_last_connection_has_gone(net):
     assert (sent(net, "RESET ACKNOWLEDGE"), sent(net, "RESET")) == (1, 0)
 
 
-def test_a_bss_that_is_back_gets_its_calls_in_shares(net):
+def test_a_bss_that_is_back_gets_its_calls_in_batches(net):
     net.cut("north")
     net.advance(0)
     net.connect("north")

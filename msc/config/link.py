@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from msc.config.host import Host
 from msc.config.table import Table
 from msc.config.values import ANY_CASE, Address, Name, Whole
 
@@ -20,8 +21,8 @@ class Link(Table):
     listen: Address | None = None
     connect: Address | None = None
     bind: Address | None = None
-    local_hosts: Annotated[tuple[Name, ...], ONE_OR_MORE] = ()
-    remote_hosts: Annotated[tuple[Name, ...], ONE_OR_MORE] = ()
+    local_hosts: Annotated[tuple[Host, ...], ONE_OR_MORE] = ()
+    remote_hosts: Annotated[tuple[Host, ...], ONE_OR_MORE] = ()
     role: Annotated[Literal["asp", "sg", "ipsp"], ANY_CASE] | None = None
     routing_context: (
         Annotated[tuple[Word, ...], Field(max_length=MAX_CONTEXTS), ONE_OR_MORE] | None

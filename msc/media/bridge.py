@@ -1,4 +1,4 @@
-"""Passes the talker's RTP frames to every port of the call, as one unbroken stream (V1 to V3)."""
+"""Forwards the talker's RTP to every port of the call as one stream (rules V1 to V3)."""
 
 import random
 import time
@@ -11,8 +11,8 @@ from msc.codec.endpoint import Endpoint
 from msc.events import Events, Kind
 from msc.transport.udp import UdpSocket
 
-_PAUSE = 0.1
-"""A gap this long is silence, which timestamps show. A shorter one is jitter or a new talker."""
+_SILENCE_SECONDS = 0.1
+"""A longer gap is silence, and shows in the timestamps. A shorter one is jitter or a new talker."""
 _MAX_MISORDER = 100
 """A packet further behind than this starts a new sequence (RFC 3550 §A.1)."""
 
@@ -27,7 +27,7 @@ class RtpPort(voice.VoicePort):
         self.sendto = self._socket.sendto
         self.remote: Endpoint | None = None
         self.skipped = 0
-        """Its own frames that it was spared, which must leave no gap in its numbers."""
+        """The number of its own frames not echoed to it. They leave no gap in its sequence."""
         self._newest = -1, 0
         """The SSRC and sequence number of the newest packet that has come."""
         self._logged: tuple[str, ...] = ()
@@ -35,8 +35,8 @@ class RtpPort(voice.VoicePort):
     def connect(self, remote: Endpoint | None) -> None:
         self.remote = remote or self.remote
 
-    def listen_afresh(self) -> None:
-        """A BSS may number each talker's packets from the start."""
+    def reset_sequence(self) -> None:
+        """Forget the last sequence number, because a BSS may start again for each talker."""
         self._newest = -1, 0
 
     def close(self) -> None:
@@ -57,7 +57,7 @@ class RtpPort(voice.VoicePort):
         behind = (self._newest[1] - packet.sequence) % 2**16
         if packet.ssrc == self._newest[0] and behind < _MAX_MISORDER:
             outcome = "late" if behind else "duplicate"
-            self.drop(outcome, "its sequence number is not a new one", sender)
+            self.drop(outcome, "the packet's sequence number is not newer than the last", sender)
             return
         self._newest = packet.ssrc, packet.sequence
         if self in self._bridge.sources:
@@ -103,27 +103,27 @@ class RtpBridge(voice.Bridge):
     def select(self, sources: list[voice.VoicePort], echo: bool) -> None:
         for source in sources:
             if source not in self.sources and isinstance(source, RtpPort):
-                source.listen_afresh()
+                source.reset_sequence()
         self.sources, self._echo = set(sources), echo
 
     def forward(self, frame: bytes, source: RtpPort) -> None:
         now = time.monotonic()
         gap, self._last = now - self._last, now
-        frames = round(gap / rtp.FRAME_SECONDS) if gap > _PAUSE else 1
+        frames = round(gap / rtp.FRAME_SECONDS) if gap > _SILENCE_SECONDS else 1
         self._timestamp += frames * rtp.FRAME_SAMPLES
         self.counts["forwarded"] += 1
         self._sequence += 1
         packet = rtp.Packet(self._sequence, self._timestamp, self._ssrc, frame, frames > 1)
-        octets, spared = rtp.encode(packet), None if self._echo else source
+        octets, excluded = rtp.encode(packet), None if self._echo else source
         for port in self.ports:
             remote, send = port.remote, port.sendto
-            if port is spared:
+            if port is excluded:
                 port.skipped += 1
             elif remote is not None:
                 try:
                     send(_renumbered(packet, port.skipped) if port.skipped else octets, remote)
                 except OSError:
-                    port.drop("unsent", "the system would not send it", remote)
+                    port.drop("unsent", "the operating system refused to send the packet", remote)
 
 
 def _renumbered(packet: rtp.Packet, skipped: int) -> bytes:

@@ -1,1 +1,1 @@
-"""The asyncio shell: sockets, the clock, logs and capture files."""
+"""The code that uses asyncio and the operating system: sockets, the clock, logs and captures."""

@@ -1,9 +1,9 @@
-"""Runs the timers of the rules on the event loop's clock."""
+"""Runs `Timers` on the event loop, and logs the exceptions of timers and tasks."""
 
 import asyncio
 import time
 import traceback
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Coroutine, Iterable
 from itertools import islice
 
 from msc.events import Events, Kind
@@ -11,18 +11,30 @@ from msc.timers import BATCH_SIZE, Item, Timers
 
 
 async def in_turns(items: Iterable[Item]) -> AsyncIterator[list[Item]]:
-    """A share of the items in each turn of the event loop."""
+    """Yield the items in batches, one batch in each turn of the event loop."""
     rest = iter(items)
-    while share := list(islice(rest, BATCH_SIZE)):
-        yield share
-        if len(share) == BATCH_SIZE:
+    while batch := list(islice(rest, BATCH_SIZE)):
+        yield batch
+        if len(batch) == BATCH_SIZE:
             await asyncio.sleep(0)
 
 
-def report_crash(events: Events, error: Exception, **context: object) -> None:
-    """A bug of ours costs the message or timer that met it, and nothing more."""
+def report_crash(events: Events, error: BaseException, **context: object) -> None:
+    """Log an unexpected exception. The node goes on, and loses only the work that raised it."""
     trace = "".join(traceback.format_exception(error))
     events.emit(Kind.ERROR, f"internal error: {error!r}", traceback=trace, **context)
+
+
+def start_task(work: Coroutine[object, object, None], events: Events) -> asyncio.Task[None]:
+    """Start a background task whose exception is logged. The caller must keep the task."""
+
+    def report(task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            report_crash(events, error)
+
+    task = asyncio.create_task(work)
+    task.add_done_callback(report)
+    return task
 
 
 class Clock:

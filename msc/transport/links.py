@@ -1,7 +1,11 @@
-"""A node's links: listening, connecting and connecting again."""
+"""The links of a node.
+
+A `listen` link accepts any number of sockets, up to a limit. A `connect` link has one task, which
+connects, waits until the socket closes, and connects again. Each connected socket is wrapped in
+a `SocketWire` and given to the protocol that the link names.
+"""
 
 import asyncio
-import os
 import socket
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,11 +15,13 @@ from msc.config.model import Link
 from msc.events import Events, Kind
 from msc.sigtran.routing import Wire, WireUser
 from msc.sigtran.stack import Stack
+from msc.transport.clock import report_crash, start_task
 from msc.transport.pcap import PcapWriter
 from msc.transport.sockets import (
     SocketWire,
     StartError,
     bind,
+    error_text,
     listening_socket,
     missing_sctp,
     new_socket,
@@ -31,21 +37,23 @@ async def connected_socket(
     further_hosts: Sequence[str] = (),
     local: Sequence[Endpoint] = (),
 ) -> socket.socket:
-    """Tries each address of each of the peer's names."""
+    """Connect to the first address of the peer that answers, or raise the last error."""
     resolve = partial(asyncio.get_running_loop().getaddrinfo, type=socket.SOCK_STREAM)
-    ours, failure = [(await resolve(*end))[0] for end in local], OSError()
+    ours = [(await resolve(*end))[0] for end in local]
+    failure: Exception = OSError()
     for host in (address.host, *further_hosts):
         try:
             theirs = await resolve(host, address.port, family=ours[0][0] if ours else 0)
-        except OSError as error:
+        except (OSError, UnicodeError) as error:
             failure, theirs = error, []
         for family, *_, where in theirs:
             sock = new_socket(family, is_sctp)
             try:
                 if ours:
                     bind(sock, [end for *_, end in ours])
-                connecting = asyncio.get_running_loop().sock_connect(sock, where)
-                await asyncio.wait_for(connecting, _CONNECT_SECONDS)
+                # On Python 3.11, `wait_for` loses a cancellation that comes as the socket connects.
+                async with asyncio.timeout(_CONNECT_SECONDS):
+                    await asyncio.get_running_loop().sock_connect(sock, where)
             except BaseException as error:
                 sock.close()
                 if not isinstance(error, OSError):
@@ -62,11 +70,11 @@ class Links:
         events: Events,
         reconnect: float,
         pcap: PcapWriter | None = None,
-        is_held: bool = False,
+        wait_for_start: bool = False,
     ) -> None:
-        """Links that are held take their ports, and accept and connect only after `start`."""
+        """With `wait_for_start`, links bind their ports but neither accept nor connect yet."""
         self._started = asyncio.Event()
-        if not is_held:
+        if not wait_for_start:
             self._started.set()
         self._events = events
         self._reconnect = reconnect
@@ -77,7 +85,7 @@ class Links:
         self._wires: dict[SocketWire, asyncio.Future[str]] = {}
 
     def open(self, stack: Stack, link: Link) -> str:
-        """Start a link, and say in a few words what it is."""
+        """Start a link, and return a short description of it for the log."""
         is_sctp = link.carrier != "tcp"
         if is_sctp and (missing := missing_sctp()):
             if link.carrier == "sctp":
@@ -94,17 +102,17 @@ class Links:
         if link.listen:
             listener = listening_socket(link.listen, is_sctp, link.local_hosts)
             self._listeners.append(listener)
-            self._tasks.append(asyncio.create_task(self._listen(listener, associate)))
+            self._tasks.append(start_task(self._listen(listener, associate), self._events))
             return f"{carrier}, listening on {Endpoint(*listener.getsockname()[:2])}"
         assert link.connect
         local = [link.bind] if link.bind else []
         local += [Endpoint(host, 0) for host in link.local_hosts]
         connecting = self._connect(link.connect, associate, is_sctp, link.remote_hosts, local)
-        self._tasks.append(asyncio.create_task(connecting))
+        self._tasks.append(start_task(connecting, self._events))
         return f"{carrier}, connecting to {link.connect}{f' from {link.bind}' if local else ''}"
 
     def keep_connected(self, address: Endpoint, associate: Callable[[Wire], WireUser]) -> None:
-        self._tasks.append(asyncio.create_task(self._connect(address, associate)))
+        self._tasks.append(start_task(self._connect(address, associate), self._events))
 
     def start(self) -> None:
         self._started.set()
@@ -118,7 +126,8 @@ class Links:
             sock, remote = listener.accept()
         except (BlockingIOError, ConnectionAbortedError):
             return
-        except OSError as error:  # Out of descriptors. Pause, or this would be called in a spin.
+        except OSError as error:
+            # No file descriptor is free. The listener stays readable, so pause to avoid spinning.
             self._events.emit(Kind.LINK_FAILED, f"cannot accept a link: {error.strerror}")
             self._loop.remove_reader(listener.fileno())
             self._loop.call_later(1, self._resume, listener, associate)
@@ -137,23 +146,31 @@ class Links:
     def _attach(
         self, sock: socket.socket, associate: Callable[[Wire], WireUser]
     ) -> asyncio.Future[str]:
-        """The future gives the reason why the link closed."""
+        """Run the protocol on a socket. The future's result is the reason why it closed."""
         closed = self._loop.create_future()
         try:
             wire = SocketWire(sock, self._events, self._closed)
         except OSError:
             sock.close()
-            closed.set_result("the peer hung up at once")
+            closed.set_result("the peer closed the link as soon as it was connected")
             return closed
         self._wires[wire] = closed
         if self._pcap:
             wire.tap = self._pcap.tap(wire.local, wire.remote)
-        wire.association = associate(wire)
+        try:
+            wire.association = associate(wire)
+        except Exception as error:
+            report_crash(self._events, error, link=wire.name)
+            wire.close("the link's protocol failed to start")
         return closed
 
     def _closed(self, wire: SocketWire, reason: str) -> None:
         self._wires.pop(wire).set_result(reason)
-        wire.association.closed(reason)
+        try:
+            if hasattr(wire, "association"):
+                wire.association.closed(reason)
+        except Exception as error:
+            report_crash(self._events, error, link=wire.name)
 
     async def _connect(
         self,
@@ -168,18 +185,14 @@ class Links:
         while True:
             try:
                 sock = await connected_socket(address, is_sctp, further_hosts, local)
-            except OSError as error:
-                cause = (
-                    os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-                )
-                reason = (
-                    f"cannot connect{f' from {local[0]}' if local else ''}: {cause or 'no answer'}"
-                )
+            except (OSError, UnicodeError) as error:
+                source = f" from {local[0]}" if local else ""
+                reason = f"cannot connect{source}: {error_text(error)}"
             else:
                 began = self._loop.time()
                 reason = await asyncio.shield(self._attach(sock, associate))
-                if self._loop.time() - began > _CONNECT_SECONDS:  # It worked, so this is news.
-                    reported.clear()
+                if self._loop.time() - began > _CONNECT_SECONDS:
+                    reported.clear()  # The link worked for a while, so log failures again.
             if reason not in reported:
                 again = f"{reason}; trying again every {self._reconnect:g} s"
                 self._events.emit(Kind.LINK_FAILED, again, link=address)

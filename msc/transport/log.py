@@ -1,4 +1,4 @@
-"""Events as lines on standard error: readable on a terminal, JSON otherwise."""
+"""Writes events to standard error: as readable lines on a terminal, and as JSON otherwise."""
 
 import asyncio
 import json
@@ -14,9 +14,9 @@ from msc.events import DEBUG, ERROR, INFO, WARNING, Event, Events, Kind
 from msc.transport.spool import Spool
 
 _BATCH = 64
-"""So many events are put into words at once."""
+"""At most this many events are formatted at once."""
 _DELAY = 0.02
-"""Waking the writing thread costs as much as a dozen lines, so it is done this seldom."""
+"""The seconds between hand-overs to the writing thread. Waking it costs as much as 12 lines."""
 
 
 class LogLevel(StrEnum):
@@ -51,12 +51,11 @@ def _json_lines(events: list[Event]) -> str:
         rows.append(row := event.as_json())
         row["timestamp"] = f"{_second(second)}.{micro:06}+00:00"
         row["level"] = _LEVEL_NAMES[event.kind.level]
-    # One run of the encoder takes half the time of many. No string holds a bare quote.
-    return _encode(rows)[1:-1].replace('}, {"event": ', '}\n{"event": ')
+    return "\n".join(map(_encode, rows))
 
 
 def _console_lines(has_colours: bool) -> Callable[[list[Event]], str]:
-    from structlog.dev import ConsoleRenderer  # Slow to load, and a lab's nodes write JSON.
+    from structlog.dev import ConsoleRenderer  # It loads slowly, and JSON does not need it.
 
     # Strings are quoted, so that a name with control characters stays text.
     render = ConsoleRenderer(20, has_colours, repr_native_str=True, sort_keys=False)
@@ -72,7 +71,7 @@ def _console_lines(has_colours: bool) -> Callable[[list[Event]], str]:
 
 
 class Log:
-    """An event is only kept at first, so that no answer to a peer waits for its line."""
+    """Collects events and formats them later, so that no answer to a peer waits for the log."""
 
     def __init__(self, events: Events, level: LogLevel, style: LogFormat | None) -> None:
         is_terminal = sys.stderr.isatty()
@@ -81,58 +80,60 @@ class Log:
         self._events = events
         self._loop = asyncio.get_running_loop()
         self._batch: list[Event] = []
-        self._worded: list[str] = []
+        self._formatted: list[str] = []
         self._unsent = 0
         # A lab reads the debug log for its verdicts, and must not be kept waiting.
         self._delay = 0 if level is LogLevel.DEBUG else _DELAY
-        self._spool = Spool(partial(os.dup, sys.stderr.fileno()), self._mark_gap, self._give_up)
-        events.subscribe(self._keep, level.number)
+        self._spool = Spool(
+            partial(os.dup, sys.stderr.fileno()), self._mark_gap, self._on_write_error
+        )
+        events.subscribe(self._collect, level.number)
         logging.basicConfig(stream=self, format="%(message)s")
         logging.captureWarnings(True)
 
-    def _keep(self, event: Event) -> None:
+    def _collect(self, event: Event) -> None:
         if not self._unsent:
             self._loop.call_later(self._delay, self._send)
         self._unsent += 1
         self._batch.append(event)
         if len(self._batch) >= _BATCH:
-            self._word()
+            self._format()
 
-    def _word(self) -> None:
+    def _format(self) -> None:
         batch, self._batch = self._batch, []
         if batch:
-            self._worded.append(self._lines(batch) + "\n")
+            self._formatted.append(self._lines(batch) + "\n")
 
     def _send(self) -> None:
         lines, self._unsent = self._unsent, 0
-        self._word()
-        worded, self._worded = self._worded, []
-        if worded:
-            self._put("".join(worded), lines)
+        self._format()
+        formatted, self._formatted = self._formatted, []
+        if formatted:
+            self._put("".join(formatted), lines)
 
     def _put(self, text: str, lines: int) -> None:
         if not self._spool.put(text.encode(sys.stderr.encoding, "backslashreplace"), lines):
             self._events.lost["log"] += lines
 
     def write(self, text: str) -> None:
-        """What a library has to say, from any thread, must not block either."""
+        """Take the output of `logging`, from any thread, without blocking."""
         if not self._loop.is_closed():
             self._loop.call_soon_threadsafe(self._put, text, 1)
 
     def _mark_gap(self, lines: int) -> None:
-        self._word()
-        later, self._worded = self._worded, []
+        self._format()
+        later, self._formatted = self._formatted, []
         reason = f"the log has lost {lines} lines here, because its reader was too slow"
         self._events.emit(Kind.ERROR, reason, output="log", count=lines)
-        self._word()
-        self._worded += later
+        self._format()
+        self._formatted += later
         self._send()
 
-    def _give_up(self, error: OSError) -> None:
-        """Whoever read the log has gone. The calls go on."""
+    def _on_write_error(self, error: OSError) -> None:
+        """The log's reader has gone. That does not affect the calls."""
         self._events.emit(Kind.NOTICE, f"the log ends here: {error.strerror}")
 
     async def close(self) -> bool:
-        """Return False if its reader has not taken the last lines."""
+        """Write the last lines. Return False if the log's reader has not taken them all."""
         self._send()
         return not await self._spool.close()

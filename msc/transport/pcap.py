@@ -29,11 +29,11 @@ def record(when: float, packet: bytes) -> bytes:
 
 
 class Direction:
-    """The messages are the real ones; the SCTP around them is made up, whatever the transport."""
+    """One direction of a link. It wraps real messages in made-up SCTP, whatever the transport."""
 
     def __init__(self, source: Endpoint, target: Endpoint) -> None:
         self._addresses = ip_address(source.host).packed + ip_address(target.host).packed
-        # Readers know an association by its ports and tag, and drop a TSN that it has had.
+        # A reader identifies an association by its ports and tag, and drops a repeated TSN.
         tag = 1 + secrets.randbelow(2**32 - 1)
         self._header = struct.pack(">HHII", source.port, target.port, tag, 0)
         self._tsns = count(1)
@@ -52,7 +52,7 @@ class Direction:
 
 
 def gap_packet(what: str) -> bytes:
-    """A syslog message from and to no address, which Wireshark shows in its list of packets."""
+    """Mark a gap with a syslog packet, whose text Wireshark shows in its list of packets."""
     text = GAP_MARK + what.encode()
     head = struct.pack(">BxH4xBB10x", 0x45, 28 + len(text), 64, _UDP)
     return head + struct.pack(">HHHxx", _SYSLOG, _SYSLOG, 8 + len(text)) + text
@@ -69,15 +69,15 @@ class PcapWriter:
         self.is_whole = True
 
     def open(self) -> None:
-        """Not before the node has its ports: one that has them may be writing to this file."""
+        """Call this once the node has its ports. Until then, another node may be using the file."""
         open_file = partial(os.open, self._path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
         try:
             if self._path.is_fifo():  # Opening it waits for a reader.
-                self._spool = Spool(open_file, self._mark_gap, self._give_up)
+                self._spool = Spool(open_file, self._mark_gap, self._on_write_error)
                 self._spool.put(FILE_HEADER, 0)
             else:
                 os.write(file := open_file(), FILE_HEADER)
-                self._spool = Spool(lambda: file, self._mark_gap, self._give_up)
+                self._spool = Spool(lambda: file, self._mark_gap, self._on_write_error)
         except OSError as error:
             raise StartError(
                 f"cannot write {self._path}: {error.strerror}; give --pcap another file"
@@ -92,7 +92,7 @@ class PcapWriter:
             self._events.lost["capture"] += 1
             if self._spool.gap and self._lost_since is None:
                 self._lost_since = time.time()
-                self._complain("is dropping frames, because its file does not take them")
+                self._report_loss("is dropping frames, because its file does not take them")
 
     def _mark_gap(self, frames: int) -> None:
         assert self._spool and self._lost_since
@@ -100,15 +100,15 @@ class PcapWriter:
             record(self._lost_since, gap_packet(f"{frames} frames were dropped here")), 0
         )
         self._lost_since = None
-        self._complain(f"has lost {frames} frames, and goes on", frames)
+        self._report_loss(f"has lost {frames} frames, and goes on", frames)
 
-    def _give_up(self, error: OSError) -> None:
-        self._complain(f"ends here: {error.strerror}")
+    def _on_write_error(self, error: OSError) -> None:
+        self._report_loss(f"ends here: {error.strerror}")
 
-    def _complain(self, what: str, frames: int | None = None) -> None:
+    def _report_loss(self, what: str, frames: int | None = None) -> None:
         self.is_whole = False
         self._events.emit(Kind.ERROR, f"the capture {what}", output="capture", count=frames)
 
     async def close(self) -> None:
         if self._spool and (frames := await self._spool.close()):
-            self._complain(f"lacks its last {frames} frames: its file did not take them", frames)
+            self._report_loss(f"lacks its last {frames} frames: its file did not take them", frames)

@@ -1,6 +1,7 @@
 """Stream sockets on asyncio: kernel SCTP through pysctp, and TCP."""
 
 import asyncio
+import os
 import socket
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -15,18 +16,27 @@ from msc.sigtran.routing import Tap, WireUser
 from msc.transport.clock import report_crash
 
 MAX_SEND_QUEUE = 16 * 2**20
-_READ = 1024
-"""Octets per turn of the event loop from one TCP link, so that a flood cannot starve the others."""
+_TCP_READ_SIZE = 1024
+"""A TCP link is read this far in one turn of the event loop, so a flood cannot starve others."""
 _IPPROTO_SCTP = 132
 
 
 class StartError(Exception):
-    """The host will not let a node start. The message is one line and has the remedy."""
+    """A node cannot start on this host. The message is one line and includes the remedy."""
+
+
+def error_text(error: OSError | UnicodeError) -> str:
+    """Say why an address could not be used. The resolver raises UnicodeError for a bad name."""
+    if isinstance(error, UnicodeError):
+        return "the host name is not valid"
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    return error.strerror or "no answer"
 
 
 @cache
 def missing_sctp() -> str | None:
-    """Why this host cannot speak SCTP, with the remedy; None if it can."""
+    """Return why this host cannot use SCTP, with the remedy, or None if it can."""
     try:
         socket.socket(socket.AF_INET, socket.SOCK_STREAM, _IPPROTO_SCTP).close()
     except OSError:
@@ -66,11 +76,11 @@ def listening_socket(
         sock = new_socket(found[0][0], is_sctp)
         bind(sock, [where for *_, where in found])
         sock.listen(128)
-    except OSError as error:
+    except (OSError, UnicodeError) as error:
         if sock:
             sock.close()
         raise StartError(
-            f"cannot listen on {' and '.join([str(address), *further_hosts])}: {error.strerror};"
+            f"cannot listen on {' and '.join([str(address), *further_hosts])}: {error_text(error)};"
             " stop the program that has the port, or give another address of this host in the"
             " configuration"
         ) from None
@@ -78,7 +88,11 @@ def listening_socket(
 
 
 class SocketWire:
-    """A connected socket. Frames go up within the read callback, and straight down if they can."""
+    """A connected socket.
+
+    A received frame is handled within the read callback. A frame to be sent is written at once,
+    and is queued only if the socket does not take it.
+    """
 
     association: WireUser
 
@@ -116,7 +130,7 @@ class SocketWire:
     def _read(self) -> None:
         try:
             # An SCTP read gives one message. pysctp's own receive leaks memory on EAGAIN.
-            data = self._sock.recv(m3ua.MAX_FRAME + 1 if self._sctp else _READ)
+            data = self._sock.recv(m3ua.MAX_FRAME + 1 if self._sctp else _TCP_READ_SIZE)
         except BlockingIOError:
             return
         except OSError as error:
@@ -132,7 +146,7 @@ class SocketWire:
             else:
                 self._deliver(data)
         except DecodeError as error:
-            self._refuse(str(error))
+            self._fail(str(error))
 
     def _split(self, data: bytes) -> None:
         frame_length = self.association.frame_length
@@ -171,7 +185,7 @@ class SocketWire:
         self._queue.append((frame, stream))
         self._queued += len(frame)
         if self._queued > MAX_SEND_QUEUE:
-            self._refuse(f"the peer has left {MAX_SEND_QUEUE >> 20} MiB unread")
+            self._fail(f"the peer has left {MAX_SEND_QUEUE >> 20} MiB unread")
 
     def _flush(self) -> None:
         for _ in range(min(len(self._queue), 64)):
@@ -187,12 +201,12 @@ class SocketWire:
         if not self._queue:
             self._loop.remove_writer(self._sock.fileno())
 
-    def _refuse(self, reason: str) -> None:
+    def _fail(self, reason: str) -> None:
         self._events.emit(Kind.LINK_FAILED, reason, link=self.name)
         self.close(reason)
 
     def close(self, reason: str) -> None:
-        """The layers above hear of it on the next turn, never in the midst of their own send."""
+        """Close now, but tell the layers above on the next turn, never during their own send."""
         if self._is_open:
             self._is_open = False
             self._queue.clear()

@@ -18,8 +18,8 @@ _ATTEMPTS = 200
 _SHORTEST_TURN, _LONGEST_TURN = 50e-6, 5e-3
 
 
-def _bound(host: str) -> socket.socket:
-    """On an even port, as RTP asks: peers send RTCP to the odd one above."""
+def _bind_even_port(host: str) -> socket.socket:
+    """RTP needs an even port, because peers send RTCP to the odd port above it."""
     for _ in range(_ATTEMPTS):
         with ExitStack() as unwanted:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -32,10 +32,10 @@ def _bound(host: str) -> socket.socket:
 
 
 class _Poller:
-    """All UDP sockets of an event loop, which sees them as one. So the links never wait for all.
+    """Polls all UDP sockets behind one file descriptor, so that voice cannot delay signalling.
 
-    Within a turn the links come first. Voice then gets a moment, or if it has been kept waiting,
-    as long as the others had: a flood of signalling must not starve it either.
+    In each turn of the event loop the links are read first, and voice then gets a short time. If
+    voice has a backlog, it gets as long as it has waited, so signalling cannot starve it either.
     """
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
@@ -74,12 +74,12 @@ _pollers: dict[asyncio.AbstractEventLoop, _Poller] = {}
 
 class UdpSocket:
     def __init__(self, host: str, receiver: Receiver) -> None:
-        self._sock = _bound(host)
+        self._sock = _bind_even_port(host)
         self.address = Endpoint(*self._sock.getsockname()[:2])
         self._sock.setblocking(False)
         self._receiver = receiver
         self.sendto = self._sock.sendto
-        """`send` for a busy path. It raises OSError."""
+        """A faster `send` for the RTP bridge. It raises OSError."""
         loop = asyncio.get_running_loop()
         self._poller = _pollers.get(loop) or _pollers.setdefault(loop, _Poller(loop))
         self._poller.add(self._sock, self._read)
@@ -105,7 +105,7 @@ class UdpSocket:
 
 
 def rtp_host(name: str) -> str:
-    """The address of this host that peers are to send voice to."""
+    """Resolve the address to which peers send voice, and check that it is one of this host's."""
     try:
         host = str(socket.getaddrinfo(name, 0, type=socket.SOCK_DGRAM)[0][4][0])
         UdpSocket(host, lambda *_: None).close()
