@@ -3,7 +3,6 @@
 import pytest
 
 from msc.codec import ipa, m3ua, sccp
-from msc.codec.m3ua import Type
 from msc.sigtran import failover
 from tests.helpers.invariants import check_at_rest, wind_up
 from tests.helpers.raw_peer import (
@@ -111,7 +110,7 @@ def test_a_link_in_the_same_context_needs_no_answer(net):
     assert is_unharmed(net) and used.msc.stack.router.routes[NORTH] is other.association
 
 
-def test_among_several_guesses_traffic_waits_for_the_answer(net):
+def test_among_several_candidates_traffic_waits_for_the_answer(net):
     used, wrong, right = link(net, peer=NORTH), link(net), link(net)
     used.association.closed("it was cut")
     say(net, b"one", b"two")
@@ -150,7 +149,7 @@ def test_traffic_waits_for_a_standby(net, how):
     if how == "closes":
         used.association.closed("it was cut")
     else:
-        assert [message.type for message in used.manage(Type.ASPIA)] == [Type.ASPIA_ACK]
+        assert used.send("0100040200000008") == octets("0100040400000008", PENDING)
     say(net, b"one", b"two")
     net.advance(1.9)
     assert spare.take() == octets(PENDING)
@@ -210,16 +209,16 @@ def test_two_bsss_with_one_context_do_not_displace_each_other(net):
     assert not north.msc.bsss["north"].is_up and north.msc.bsss["south"].is_up
 
 
-@pytest.mark.parametrize("urged_by", ["NTFY", "the loss"])
-def test_a_client_stands_by_when_displaced_and_comes_back(net, urged_by):
+@pytest.mark.parametrize("prompted_by", ["NTFY", "the loss"])
+def test_a_client_stands_by_when_displaced_and_comes_back(net, prompted_by):
     first, second = (gateway(net, traffic_mode="override") for _ in range(2))
     reset(first, context=10)
     assert first.send(ALTERNATE) == [] and not first.association.is_active
     answer(second, 10)
-    if urged_by == "NTFY":
+    if prompted_by == "NTFY":
         asked = first.send(PENDING)
     second.association.closed("it was cut")
-    if urged_by == "the loss":
+    if prompted_by == "the loss":
         asked = first.take()
     assert asked == octets("0100040100000018 000b000800000001 000600080000000a")
     say(net, b"next")

@@ -1,1 +1,1 @@
-"""M3UA, SCCPlite, SCCP and what both ends of the A interface share. No sockets."""
+"""The layers from M3UA and SCCPlite up to BSSAP and TCAP. They use no socket and no clock."""

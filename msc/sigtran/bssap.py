@@ -1,6 +1,15 @@
-"""What both ends of an A interface do alike: coding, CONFUSION, RESET and fault injection."""
+"""BSSAP on SCCP, as both ends of an A interface use it.
+
+A `BssapPort` encodes and decodes messages, applies injected faults, and answers a message that it
+cannot decode with CONFUSION. There are two kinds of port:
+
+- A `BssapConnection` is one SCCP connection. It gives messages to its owner until it is cleared.
+- A `BssapPeer` carries the connectionless messages, runs the RESET procedure of reset.py, and
+  opens and accepts connections.
+"""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Protocol
 
 from msc.codec import bssap, bssmap
@@ -10,7 +19,8 @@ from msc.codec.bssmap_ie import Cause
 from msc.codec.sccp import BSSAP_SSN, MAX_DATA
 from msc.codec.words import summary
 from msc.events import DEBUG, Kind
-from msc.sigtran.sccp.connection import Connection, State
+from msc.sigtran.reset import UP, Input, ResetProcedure
+from msc.sigtran.sccp.connection import Connection, ConnectionState
 from msc.sigtran.stack import Stack
 from msc.timers import Timer
 
@@ -18,16 +28,16 @@ _CONFUSION = bytes([bssmap.Confusion.TYPE])
 
 
 class ConnectionOwner(Protocol):
-    """Whatever a connection serves: a mobile, a call in one BSS, or cells."""
+    """The user of a connection: a mobile, a call in one BSS, or the cells of a call."""
 
     def on_message(self, message: Message) -> bool:
-        """Return False for a message that has no place here."""
+        """Return False if the message is not expected on this connection."""
 
     def on_closed(self, reason: str) -> None: ...
 
 
 class BssapPort:
-    """A way to a peer for BSSAP messages: one connection, or connectionless."""
+    """Sends and receives BSSAP messages, either on one connection or connectionless."""
 
     __slots__ = ("call", "decode", "peer")
 
@@ -42,11 +52,14 @@ class BssapPort:
     def _dispatch(self, message: Message) -> bool:
         raise NotImplementedError
 
+    def _epoch(self) -> int | None:
+        raise NotImplementedError
+
     def send(self, message: Message) -> None:
         peer = self.peer
         data = peer.encode(message, peer.coding)
         if peer.faults.armed:
-            peer.faults.apply("send", peer.name, message.NAME, data, self.send_octets)
+            peer.faults.apply("send", peer.name, message.NAME, data, self.send_octets, self._epoch)
         elif peer.events.level <= DEBUG:
             self.send_octets(data)
         else:
@@ -54,16 +67,16 @@ class BssapPort:
 
     def send_octets(self, data: bytes) -> None:
         if self.peer.events.level <= DEBUG:
-            self._show("sent", data)
+            self._log_message("sent", data)
         self._transmit(data)
 
     def on_data(self, data: bytes) -> None:
         peer = self.peer
         if peer.events.level <= DEBUG:
-            self._show("received", data)
+            self._log_message("received", data)
         if peer.faults.armed:
             name, _ = bssap.describe(data, peer.coding)
-            peer.faults.apply("receive", peer.name, name, data, self._receive)
+            peer.faults.apply("receive", peer.name, name, data, self._receive, self._epoch)
         else:
             self._receive(data)
 
@@ -73,7 +86,7 @@ class BssapPort:
         except DecodeError as error:
             self.discard(str(error), data)
             if not data.startswith(bssap.DTAP):
-                self._confusion(error.code or Cause.INVALID_CONTENTS, data)
+                self._send_confusion(error.code or Cause.INVALID_CONTENTS, data)
             return
         for reason, is_fault in message.flaws:
             kind = Kind.DISCARDED if is_fault else Kind.NOTED
@@ -83,7 +96,7 @@ class BssapPort:
         elif not self._dispatch(message) and not self.peer.on_unhandled(self, message):
             self.discard(f"{message.NAME} is unexpected here", data)
 
-    def _confusion(self, cause: int, data: bytes) -> None:
+    def _send_confusion(self, cause: int, data: bytes) -> None:
         if data[2:3] != _CONFUSION:
             pointer = cause in (Cause.UNKNOWN_MESSAGE, Cause.PROTOCOL_ERROR)
             self.send(bssmap.Confusion(cause=cause, diagnostics=bytes([pointer, 0]) + data[2:200]))
@@ -91,7 +104,7 @@ class BssapPort:
     def discard(self, reason: str, data: bytes | None = None, kind: Kind = Kind.DISCARDED) -> None:
         self.peer.events.emit(kind, reason, call=self.call, bss=self.peer.bss_name, octets=data)
 
-    def _show(self, direction: str, data: bytes) -> None:
+    def _log_message(self, direction: str, data: bytes) -> None:
         name, fields = bssap.describe(data, self.peer.coding)
         self.peer.events.emit(
             Kind.MESSAGE,
@@ -106,72 +119,109 @@ class BssapPort:
         )
 
 
-class BssapConnection(BssapPort):
-    """BSSAP on one SCCP connection. The MSC ends it with `clear`, and the BSS obeys."""
+class ClearingState(Enum):
+    IN_USE = auto()
+    CLEAR_COMMAND_SENT = auto()
+    CLEAR_COMPLETE_SENT = auto()
+    RELEASED = auto()
 
-    __slots__ = ("_clearing", "_is_new", "_then", "connection", "owner")
+
+IN_USE, CLEAR_COMMAND_SENT, CLEAR_COMPLETE_SENT, RELEASED = ClearingState
+_CLEARING = {
+    # The states that may follow each state. Only IN_USE gives messages to the owner.
+    IN_USE: {CLEAR_COMMAND_SENT, CLEAR_COMPLETE_SENT, RELEASED},
+    CLEAR_COMMAND_SENT: {RELEASED},  # By CLEAR COMPLETE, or when the `clear` timer expires.
+    CLEAR_COMPLETE_SENT: {RELEASED},  # By SCCP RLSD, or when the `clear` timer expires.
+    RELEASED: set(),
+}
+
+
+class BssapConnection(BssapPort):
+    """BSSAP on one SCCP connection. The MSC ends it with `clear`, and the BSS with `cleared`."""
+
+    __slots__ = ("_on_released", "_timer", "connection", "owner", "state")
 
     def __init__(self, peer: "BssapPeer", connection: Connection, call: int | None = None) -> None:
         super().__init__(peer, call)
         self.connection = connection
         self.owner: ConnectionOwner | None = None
-        self._is_new = False
-        self._clearing: Timer | None = None
-        self._then: tuple[Callable[[], None], ...] = ()
+        self.state = IN_USE
+        self._timer: Timer | None = None
+        self._on_released: tuple[Callable[[], None], ...] = ()
         connection.user = self
 
     def _transmit(self, data: bytes) -> None:
-        if self._is_new and self.connection.state is State.REQUESTED:
-            self._is_new = False
-            self.connection.request(BSSAP_SSN, data)
+        self.connection.send(data)
+
+    def _epoch(self) -> int | None:
+        return None if self.connection.is_closing else 0
+
+    def send_first(self, message: Message) -> None:
+        """Send the message that opens the connection. Later ones wait for it, however late."""
+        peer = self.peer
+        data = peer.encode(message, peer.coding)
+        if peer.faults.armed:
+            self.connection.await_confirmation()  # A dropped first message is like a lost CR.
+            peer.faults.apply("send", peer.name, message.NAME, data, self._request, self._epoch)
         else:
+            self._request(data)
+
+    def _request(self, data: bytes) -> None:
+        if self.peer.events.level <= DEBUG:
+            self._log_message("sent", data)
+        if self.connection.state is ConnectionState.IDLE:
+            self.connection.request(BSSAP_SSN, data)
+        else:  # An injected fault has duplicated the message.
             self.connection.send(data)
 
     def _dispatch(self, message: Message) -> bool:
-        if self.owner:
+        if self.state is IN_USE and self.owner:
             return self.owner.on_message(message)
-        if isinstance(message, bssmap.ClearComplete):
-            self.connection.release("cleared")
+        if self.state is CLEAR_COMMAND_SENT and isinstance(message, bssmap.ClearComplete):
+            self.connection.release("the connection was cleared")
         else:
             self.discard(f"{message.NAME} crossed the clearing", kind=Kind.IGNORED)
         return True
 
     def clear(self, cause: int = Cause.CALL_CONTROL) -> None:
-        """Send CLEAR COMMAND, once at most. The owner hears no more of this connection."""
-        if self._is_new:  # An injected fault has kept its first message back.
-            self.owner = None
-            self.connection.drop("never requested")
-        elif self._retire() and self.connection.state in (State.OPEN, State.REQUESTED):
+        """Send CLEAR COMMAND, once at most. The owner is not called again."""
+        if not self._start_clearing(CLEAR_COMMAND_SENT):
+            return
+        if self.connection.state is ConnectionState.IDLE:  # An injected fault has held back CR.
+            self.connection.drop("the connection was cleared before it was requested")
+        elif not self.connection.is_closing:
             self.send(bssmap.ClearCommand(cause=cause))
 
     def when_released(self, then: Callable[[], None]) -> None:
-        """Run this once the connection is released, and what it held is free at the peer."""
-        if self.connection.user is self:
-            self._then += (then,)
-        else:
+        """Call `then` once the connection is released, and its resources are free at the peer."""
+        if self.state is RELEASED:
             then()
+        else:
+            self._on_released += (then,)
 
     def cleared(self) -> None:
-        """Answer CLEAR COMMAND. The MSC then releases the connection, or in the end we do."""
-        if self._retire():
+        """Send CLEAR COMPLETE. If the MSC does not then release the connection in time, we do."""
+        if self._start_clearing(CLEAR_COMPLETE_SENT):
             self.send(bssmap.ClearComplete())
 
-    def _retire(self) -> bool:
+    def _start_clearing(self, state: ClearingState) -> bool:
         self.owner = None
-        if self._clearing or self.connection.state is State.CLOSED:
+        if state not in _CLEARING[self.state]:
             return False
-        self._clearing = Timer(self.peer.stack.timers)
-        self._clearing.start(self.peer.stack.timeouts.clear, self._overdue)
+        self.state = state
+        self._timer = Timer(self.peer.stack.timers)
+        self._timer.start(self.peer.stack.timeouts.clear, self._on_clear_timeout)
         return True
 
-    def _overdue(self) -> None:
+    def _on_clear_timeout(self) -> None:
         self.discard("the peer did not finish clearing in time; releasing the connection")
-        self.connection.release("not cleared in time")
+        self.connection.release("the peer did not finish clearing in time")
 
     def on_closed(self, reason: str) -> None:
-        if self._clearing:
-            self._clearing.stop()
-        for then in self._then:
+        self.state = RELEASED
+        if self._timer:
+            self._timer.stop()
+        for then in self._on_released:
             then()
         owner, self.owner = self.owner, None
         if owner:
@@ -191,44 +241,45 @@ class BssapPeer(BssapPort):
         self.bss_name = bss_name
         self.coding = coding
         self.encode: Callable[[Message, Coding], bytes] = bssap.encode
-        self.is_up = False
-        self._reset = Timer(stack.timers)
-        self._next_step: Callable[[], None] | None = None
-        """What the RESET procedure does once the old connections are gone."""
+        self.reset_procedure = ResetProcedure(stack, self)
         stack.sccp.bind(point_code, BSSAP_SSN, self)
         self.batches = stack.sccp.batches[point_code]
 
     accept: Callable[[BssapConnection], ConnectionOwner]
     """Gives an owner to each connection that the peer opens."""
 
+    @property
+    def is_up(self) -> bool:
+        return self.reset_procedure.state is UP
+
     def came_up(self) -> None:
         raise NotImplementedError
 
     def on_unhandled(self, port: BssapPort, message: Message) -> bool:
-        """Take a message that no owner has taken. Return False if the peer may not send it."""
+        """Handle a message that no owner has taken. Return False if the peer may not send it."""
         return False
 
     def on_reset(self) -> None:
-        """A RESET has come or is going out: forget what the peer has told us of itself."""
+        """Forget what the peer has reported about itself, because RESET is received or sent."""
 
     def connect(
         self, first: Message, owner: ConnectionOwner, call: int | None = None
     ) -> BssapConnection | None:
-        """Open a connection, or return None if the peer is down or has too many."""
-        connection = self.stack.sccp.open(self.point_code) if self.is_up else None
-        if connection is None:
+        """Open a connection, or return None if the peer is down or has too many connections."""
+        sccp_connection = self.stack.sccp.open(self.point_code) if self.is_up else None
+        if sccp_connection is None:
             return None
-        channel = BssapConnection(self, connection, call)
-        channel.owner, channel._is_new = owner, True
-        channel.send(first)
-        return channel
+        connection = BssapConnection(self, sccp_connection, call)
+        connection.owner = owner
+        connection.send_first(first)
+        return connection
 
     def on_connection(self, connection: Connection) -> bool:
         if not self.is_up:
             self.discard("a connection request came before the RESET procedure was done")
             return False
-        channel = BssapConnection(self, connection)
-        channel.owner = self.accept(channel)
+        accepted = BssapConnection(self, connection)
+        accepted.owner = self.accept(accepted)
         return True
 
     def on_unitdata(self, data: bytes) -> None:
@@ -237,66 +288,29 @@ class BssapPeer(BssapPort):
     def _transmit(self, data: bytes) -> None:
         self.stack.sccp.send_unitdata(self.point_code, BSSAP_SSN, data[:MAX_DATA])
 
+    def _epoch(self) -> int:
+        return self.reset_procedure.epoch
+
     def _dispatch(self, message: Message) -> bool:
+        handle = self.reset_procedure.handle
         if isinstance(message, bssmap.Reset):
-            self._go_down(f"RESET came with cause {message.cause:#04x}")
-            self.on_reset()
-            self._when_clear(self._acknowledge)
+            handle(Input.RESET, f"RESET came with cause {message.cause:#04x}")
         elif not isinstance(message, bssmap.ResetAcknowledge):
             return False
-        elif self._reset.is_running:
-            self._when_clear(lambda: self._go_up("it acknowledged our RESET"))
-        else:
-            self.discard("no RESET awaits this RESET ACKNOWLEDGE any more", kind=Kind.IGNORED)
+        elif not handle(Input.RESET_ACKNOWLEDGE, "the peer acknowledged our RESET"):
+            self.discard("no RESET of ours awaits this RESET ACKNOWLEDGE", kind=Kind.IGNORED)
         return True
 
     def reset(self, reason: str) -> None:
         """Start the RESET procedure (TS 48.008 §3.1.4.1), and repeat it until it is answered."""
-        self._go_down(reason)
-        self.on_reset()
-        self._when_clear(lambda: self._send_reset(reason))
-
-    def _when_clear(self, step: Callable[[], None]) -> None:
-        """With many calls that takes several turns, and the latest news decides what follows."""
-        self._reset.stop()
-        self._next_step = step
-        self.batches.then(lambda: self._take(step))
-
-    def _take(self, step: Callable[[], None]) -> None:
-        if step is self._next_step:
-            self._next_step = None
-            step()
-
-    def _acknowledge(self) -> None:
-        self.send(bssmap.ResetAcknowledge())
-        self._go_up("its RESET is acknowledged")
-
-    def _send_reset(self, reason: str) -> None:
-        self._reset.start(self.stack.timeouts.reset, lambda: self.reset(reason))
-        if self.stack.router.candidates(self.point_code):
-            self.send(bssmap.Reset(cause=Cause.EQUIPMENT_FAILURE))
-
-    def on_reachable(self) -> None:
-        if not self.is_up and not self._next_step:
-            self.reset("its link is up")
-
-    def on_unreachable(self, reason: str) -> None:
-        self._next_step = None
-        self._go_down(reason)
-        self.await_reset()
+        self.reset_procedure.handle(Input.START, reason)
 
     def await_reset(self) -> None:
-        """Give the peer time to send RESET before we look for it with ours."""
-        self._reset.start(self.stack.timeouts.reset, lambda: self.reset("it has sent no RESET"))
+        """Give the peer time to send RESET before we send ours."""
+        self.reset_procedure.await_reset()
 
-    def _go_up(self, reason: str) -> None:
-        self.is_up = True
-        self._reset.stop()
-        self.events.emit(Kind.PEER_UP, reason, bss=self.bss_name)
-        self.came_up()
+    def on_reachable(self) -> None:
+        self.reset_procedure.handle(Input.REACHABLE, "the peer's link is up")
 
-    def _go_down(self, reason: str) -> None:
-        if self.is_up:
-            self.is_up = False
-            self.events.emit(Kind.PEER_DOWN, reason, bss=self.bss_name)
-            self.stack.sccp.drop_all(self.point_code, reason)
+    def on_unreachable(self, reason: str) -> None:
+        self.reset_procedure.handle(Input.UNREACHABLE, reason)

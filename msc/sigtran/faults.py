@@ -1,7 +1,12 @@
-"""Misbehaving on purpose: drop, delay, duplicate or replace the nth message of a kind."""
+"""Fault injection: drops, delays, duplicates or replaces the nth message of a kind.
+
+A delayed message must not outlive what it belongs to, or it would act on a later call or link.
+So each message comes with an `Epoch`, and is dropped if the epoch has changed during its delay.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from msc.events import Events, Kind
@@ -11,6 +16,8 @@ MAX_FAULTS = 100
 MAX_DELAYED = 1000
 Action = Literal["drop", "delay", "duplicate", "replace"]
 Direction = Literal["send", "receive"]
+Epoch = Callable[[], int | None]
+"""Returns None once a connection or dialogue has ended, or a new number once its peer was down."""
 
 
 @dataclass
@@ -31,12 +38,18 @@ class Faults:
         self.armed: list[Fault] = []
         self._timers = timers
         self._events = events
-        self._delayed: dict[Timer, tuple[Callable[[bytes], None], bytes]] = {}
+        self._delayed: dict[Timer, Callable[[], None]] = {}
 
     def apply(
-        self, direction: Direction, peer: str, name: str, data: bytes, on: Callable[[bytes], None]
+        self,
+        direction: Direction,
+        peer: str,
+        name: str,
+        data: bytes,
+        forward: Callable[[bytes], None],
+        epoch: Epoch,
     ) -> None:
-        """Pass `data` on as the first fault that is due says. Each fault counts for itself."""
+        """Forward a message, or apply the first fault that is due. Each keeps its own count."""
         due = []
         for fault in list(self.armed):
             if (fault.direction, fault.message) == (direction, name) and fault.peer in (None, peer):
@@ -46,30 +59,37 @@ class Faults:
                 if fault.seen == fault.nth + fault.times - 1:
                     self.armed = [other for other in self.armed if other is not fault]
         if not due:
-            on(data)
+            forward(data)
             return
         fault = due[0]
         reason = f"{fault.action} {name} on {direction}"
         self._events.emit(Kind.FAULT, reason, bss=peer, action=fault.action, message=name)
-        if fault.action == "delay":
-            if len(self._delayed) >= MAX_DELAYED:
-                self._let_go(next(iter(self._delayed)))
-            timer = Timer(self._timers)
-            self._delayed[timer] = on, data
-            timer.start(fault.seconds, lambda: self._let_go(timer))
-        elif fault.action == "duplicate":
-            on(data)
-            on(data)
-        elif fault.action == "replace":
-            on(fault.octets)
 
-    def _let_go(self, timer: Timer) -> None:
+        def forward_within(expected: int | None) -> None:
+            if expected is not None and epoch() == expected:
+                forward(data)
+            else:
+                late = f"the {name} of an injected fault outlived its connection, dialogue or peer"
+                self._events.emit(Kind.IGNORED, late, bss=peer)
+
+        if fault.action == "delay":
+            timer = Timer(self._timers)
+            self._delayed[timer] = partial(forward_within, epoch())
+            timer.start(fault.seconds, lambda: self._end_delay(timer))
+            if len(self._delayed) > MAX_DELAYED:
+                self._end_delay(next(iter(self._delayed)))
+        elif fault.action == "duplicate":
+            forward(data)
+            forward_within(epoch())  # A RESET changes the epoch itself, and is still duplicated.
+        elif fault.action == "replace":
+            forward(fault.octets)
+
+    def _end_delay(self, timer: Timer) -> None:
         timer.stop()
-        on, data = self._delayed.pop(timer)
-        on(data)
+        self._delayed.pop(timer)()
 
     def clear(self) -> None:
-        """Disarm every fault, and let delayed messages go now."""
+        """Disarm every fault, and forward the delayed messages now."""
         self.armed = []
         for timer in list(self._delayed):
-            self._let_go(timer)
+            self._end_delay(timer)

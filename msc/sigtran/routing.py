@@ -1,4 +1,8 @@
-"""Which association leads to which point code."""
+"""Chooses the association that carries the traffic to each peer.
+
+The router learns routes from registrations, DAVA and received traffic, for configured peers only.
+When a route's association is lost, a `Failover` takes its place until it finds another or gives up.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -7,11 +11,11 @@ from msc.codec.sccp import format_point_code
 from msc.config import Config
 from msc.events import Events, Kind
 from msc.sigtran.association import Association
-from msc.sigtran.failover import Failover
+from msc.sigtran.failover import Failover, FailoverState
 from msc.timers import Timers
 
 Tap = Callable[[bool, bytes], None]
-"""Is shown each M3UA message of a link, and whether it is outgoing."""
+"""Is called for each M3UA message of a link. The first argument is True if it is outgoing."""
 
 
 class Wire(Protocol):
@@ -35,7 +39,7 @@ class WireUser(Protocol):
     def closed(self, reason: str) -> None: ...
 
 
-class Upper(Protocol):
+class SccpLayer(Protocol):
     """SCCP, as the router sees it."""
 
     def receive(self, opc: int, data: bytes) -> None: ...
@@ -45,13 +49,11 @@ class Upper(Protocol):
     def unreachable(self, point_code: int, reason: str) -> None: ...
 
     def status_test(self, point_code: int) -> bytes:
-        """A message that the peer answers and that changes nothing."""
+        """Return an SCCP message that the peer answers and that changes nothing."""
 
 
 class Router:
-    """Learns routes from registrations, DAVA and traffic. Only configured peers get one."""
-
-    upper: Upper
+    sccp: SccpLayer
 
     def __init__(self, config: Config, point_code: int, timers: Timers, events: Events) -> None:
         self.point_code = point_code
@@ -60,7 +62,7 @@ class Router:
         self.events = events
         self.lab_names = config.names
         self.names: dict[int, str] = {}
-        """The peers that this node talks to."""
+        """The names of this node's peers, by point code."""
         self.routes: dict[int, Association | Failover] = {}
         self.associations: list[Association] = []
 
@@ -68,47 +70,57 @@ class Router:
         return self.lab_names.get(point_code) or format_point_code(point_code)
 
     def review(self, association: Association, reason: str) -> None:
-        """An association has changed. Look for other ways to the peers that it has lost."""
+        """Handle a change in an association: start a fail-over for each peer that it has lost."""
         for point_code, route in self.routes.items():
             if route is association and not association.reaches(point_code):
                 self.routes[point_code] = Failover(self, point_code, association, reason)
         for point_code in list(self.routes):
-            if isinstance(search := self.routes.get(point_code), Failover):
-                search.review()
+            if isinstance(failover := self.routes.get(point_code), Failover):
+                failover.review()
+        self.notify_server_states()
+
+    def notify_server_states(self) -> None:
+        """Send NTFY where it is due, once every fail-over has looked for a standby."""
+        routes = self.routes.values()
+        if not any(isinstance(r, Failover) and r.state is FailoverState.STARTED for r in routes):
+            for association in self.associations:
+                association.notify_server_states()
 
     def look_for_peers(self) -> None:
         for point_code in self.names.keys() - self.routes.keys():
-            self.upper.reachable(point_code)
+            self.sccp.reachable(point_code)
 
     def learn(self, point_code: int, association: Association, announce: bool = True) -> None:
-        """The link that a peer used last wins: it may be back before its old link has died."""
+        """Route over the link that the peer used last: it may be back before its old link fails."""
         old = self.routes.get(point_code)
         if old is association:
             return
         self.routes[point_code] = association
         # A link that asks to be active has looked for its peers already.
-        is_news = point_code in association.barred or not association.takes_initiative
-        association.barred.discard(point_code)
+        is_new = point_code in association.unavailable or not association.is_initiator
+        association.unavailable.discard(point_code)
         if isinstance(old, Failover):
-            old.found(association)
-        if announce and is_news:
-            self.upper.reachable(point_code)
+            old.complete(association)
+        if not isinstance(old, Association):
+            self.notify_server_states()
+        if announce and is_new:
+            self.sccp.reachable(point_code)
 
     def forget(self, point_code: int, association: Association, reason: str) -> None:
-        association.barred.add(point_code)
+        association.unavailable.add(point_code)
         self.review(association, reason)
 
     def deliver(self, association: Association, opc: int, data: bytes) -> None:
         if self.routes.get(opc) is association:
-            self.upper.receive(opc, data)
+            self.sccp.receive(opc, data)
         elif opc in self.names:
             self.learn(opc, association, announce=False)
-            self.upper.receive(opc, data)
-            self.upper.reachable(opc)
+            self.sccp.receive(opc, data)
+            self.sccp.reachable(opc)
         else:
-            self.stranger(Kind.DISCARDED, opc, association.wire.name)
+            self.report_unknown_peer(Kind.DISCARDED, opc, association.wire.name)
 
-    def stranger(self, kind: Kind, point_code: int, link: str) -> None:
+    def report_unknown_peer(self, kind: Kind, point_code: int, link: str) -> None:
         absent = [pc for pc in self.names if pc not in self.routes][:5] or list(self.names)[:5]
         expected = ", ".join(f"{format_point_code(pc)} for {self.name(pc)}" for pc in absent)
         reason = (
@@ -118,8 +130,8 @@ class Router:
         )
         self.events.emit(kind, reason, link=link, key="bss.point_code")
 
-    def misrouted(self, dpc: int, link: str) -> None:
-        """A peer that looks for one of its own neighbours may try this link. That is no fault."""
+    def report_wrong_destination(self, dpc: int, link: str) -> None:
+        """Log DATA for another point code. A peer may try this link for another node of the lab."""
         ours = f"{self.name(self.point_code)} at {format_point_code(self.point_code)}"
         reason = f"DATA is for {format_point_code(dpc)}, and this is {ours}"
         if dpc in self.lab_names:
@@ -129,7 +141,7 @@ class Router:
             self.events.emit(Kind.DISCARDED, reason, link=link, key="msc.point_code")
 
     def candidates(self, dpc: int) -> list[Association | Failover]:
-        """The route, or without one the gateways and the links that have not named their peer."""
+        """Return the peer's route, or else the links to gateways and those with no known peer."""
         if route := self.routes.get(dpc):
             return [route]
         return [association for association in self.associations if association.may_reach(dpc)]

@@ -1,4 +1,4 @@
-"""The layers below the call logic of one node, put together."""
+"""Builds the signalling layers of one node."""
 
 from random import Random
 
@@ -9,7 +9,7 @@ from msc.sigtran.association import Association
 from msc.sigtran.faults import Faults
 from msc.sigtran.m3ua.association import M3uaAssociation
 from msc.sigtran.routing import Router, Wire
-from msc.sigtran.sccp.endpoint import Endpoint
+from msc.sigtran.sccp.endpoint import SccpEndpoint
 from msc.sigtran.sccplite import IpaAssociation
 from msc.timers import Timers
 
@@ -21,7 +21,7 @@ class Stack:
         self.timeouts = config.timers
         self.events = events
         self.router = Router(config, point_code, timers, events)
-        self.sccp = Endpoint(self.router)
+        self.sccp = SccpEndpoint(self.router)
         self.faults = Faults(timers, events)
 
     def associate(self, link: Link, wire: Wire) -> Association:

@@ -1,7 +1,7 @@
 """An M3UA association (RFC 4666 §4): DATA, the state of destinations, and errors.
 
-Its two halves do the ASP procedures. The `Requester` makes our requests, as an ASP does, and the
-`Responder` answers the peer's, as a gateway does. Between IPSPs both may be at work.
+The ASP procedures are in two other classes. The `Requester` makes our requests, as an ASP does,
+and the `Responder` answers the peer's requests, as a gateway does. Between IPSPs both may be used.
 """
 
 from msc.codec import m3ua
@@ -9,7 +9,7 @@ from msc.codec.base import DecodeError
 from msc.codec.m3ua import Data, Error, Management, Tag, Type, listed, word, words
 from msc.config.link import MAX_CONTEXTS, Link
 from msc.events import Kind
-from msc.sigtran.association import Association, Context
+from msc.sigtran.association import HEARD, Association, Context
 from msc.sigtran.m3ua.requester import Requester
 from msc.sigtran.m3ua.responder import Responder
 from msc.sigtran.routing import Router, Wire
@@ -19,7 +19,7 @@ DATA_STREAM = 1
 
 
 def _covers(entry: int, point_code: int) -> bool:
-    """The mask of an affected point code frees its low bits."""
+    """Whether an Affected Point Code matches. Its mask is the number of low bits to ignore."""
     return (point_code ^ entry & 0xFFFFFF) >> (entry >> 24) == 0
 
 
@@ -28,19 +28,19 @@ class M3uaAssociation(Association):
 
     def __init__(self, router: Router, wire: Wire, link: Link) -> None:
         super().__init__(router, wire, link)
-        self.leads_further = link.acts_as == "asp"
+        self.is_to_gateway = link.acts_as == "asp"
         self._network_indicator = link.network_indicator
         self._appearance = link.network_appearance
-        self._came_in: dict[int, Context] = {}
-        """The context of each peer's last DATA. More of the same needs no second look."""
-        self._goes_in: dict[int, Context] = {}
+        self._incoming_contexts: dict[int, Context] = {}
+        """The context of each peer's last DATA. Further DATA like it need not be checked again."""
+        self._outgoing_contexts: dict[int, Context] = {}
         self.responder = Responder(self)
         self.requester = Requester(self)
-        if self.takes_initiative:
+        if self.is_initiator:
             self.requester.start()
 
     def receive(self, frame: bytes) -> None:
-        self._was_heard = True
+        self._heartbeat_state = HEARD
         if self.wire.tap and not m3ua.is_padding(frame):
             self.wire.tap(False, frame)
         try:
@@ -49,12 +49,13 @@ class M3uaAssociation(Association):
                 self._manage(message)
                 return
             opc, dpc, payload, context, indicator, service, appearance = message
-            if appearance is not None:
-                self._appearance = appearance
-            is_for_us = dpc == self.router.point_code and service == m3ua.SCCP
-            is_same_network = indicator == self._network_indicator
-            self._network_indicator = indicator
-            is_usual = is_for_us and is_same_network and self._came_in.get(opc, -1) == context
+            is_usual = (
+                dpc == self.router.point_code
+                and service == m3ua.SCCP
+                and indicator == self._network_indicator
+                and (appearance is None or appearance == self._appearance)
+                and self._incoming_contexts.get(opc, -1) == context
+            )
             if not is_usual and not self._admit(message, frame):
                 return
             self.router.deliver(self, opc, payload)
@@ -69,47 +70,51 @@ class M3uaAssociation(Association):
             self.send(Type.ERR, word(Tag.ERROR_CODE, code), *about)
 
     def _admit(self, data: Data, frame: bytes) -> bool:
-        """Look at DATA that is unlike its sender's last. True if the router is to have it."""
+        """Check DATA that differs from its sender's last. Return True if it goes to the router."""
         opc, context, router = data.opc, data.routing_context, self.router
         is_ours = context in (*self.requester.active, *(self.link.routing_context or ()))
-        is_idle = context in self.responder.idle or context in self.requester.idle
-        is_taken = context in self.active or context is None or None in self.active or is_ours
-        if not self.active or (is_idle and context not in self.active and context is not None):
-            is_expected = opc in self.shown or self.requester.is_activating
+        is_inactive = context in self.responder.inactive or context in self.requester.inactive
+        is_known = context in self.active or context is None or None in self.active or is_ours
+        if not self.active or (is_inactive and context not in self.active and context is not None):
+            is_expected = opc in self.peers or self.requester.is_activating
             is_for_us = (data.dpc, data.service) == (router.point_code, m3ua.SCCP)
-            if is_expected and is_for_us and opc in router.routes:  # It crossed a change of link.
-                router.upper.receive(opc, data.payload)
+            if is_expected and is_for_us and opc in router.routes:  # It crossed a fail-over.
+                router.sccp.receive(opc, data.payload)
             else:
-                reason = "DATA from an ASP that is not active"
+                reason = "DATA came from an ASP that is not active"
                 self._refuse(reason, Error.UNEXPECTED_MESSAGE, frame, context)
-        elif not is_taken:
+        elif not is_known:
             reason = f"DATA is in routing context {context}, which ASP ACTIVE has not named"
             self._refuse(reason, Error.INVALID_ROUTING_CONTEXT, frame, context)
         elif data.dpc != router.point_code:
-            self._misrouted(data)
+            self._on_wrong_destination(data)
         elif data.service != m3ua.SCCP:
             self._discard(f"service indicator {data.service} is not SCCP", data.payload)
         else:
             if opc in router.names:
+                self._network_indicator = data.network_indicator
+                if data.network_appearance is not None:
+                    self._appearance = data.network_appearance
                 server = context if context in self.active else self._context_for(opc)
-                self.show(opc, server)
+                self.add_peer(opc, server)
                 self.responder.take_over()
-                self._came_in[opc] = context
-                self._goes_in[opc] = context if server is None and not is_ours else server
+                self._incoming_contexts[opc] = context
+                self._outgoing_contexts[opc] = context if server is None and not is_ours else server
             return True
         return False
 
     def _context_for(self, point_code: int) -> Context:
-        """The likeliest of the active contexts."""
-        known = self if point_code in self.shown else self.router.routes.get(point_code)
+        """Return the active context that is most likely to lead to this peer."""
+        known = self if point_code in self.peers else self.router.routes.get(point_code)
         if known and (context := known.context_of(point_code)) in self.active:
             return context
-        return next(iter(self.unnamed or self.active), None)
+        return next(iter(self.contexts_without_peer or self.active), None)
 
-    def _misrouted(self, data: Data) -> None:
-        self.router.misrouted(data.dpc, self.wire.name)
-        if not self.takes_initiative:
-            self.tell_state(data.dpc & 0xFFFFFF, data.routing_context)
+    def _on_wrong_destination(self, data: Data) -> None:
+        self.router.report_wrong_destination(data.dpc, self.wire.name)
+        if not self.is_initiator:
+            point_code, appearance = data.dpc & 0xFFFFFF, data.network_appearance
+            self.send_destination_state(point_code, data.routing_context, appearance=appearance)
 
     def _manage(self, message: Management) -> None:
         match message.type:
@@ -124,8 +129,8 @@ class M3uaAssociation(Association):
                     self.log(Kind.LINK_FAILED, f"the peer reports M3UA error {code}{name}")
             case Type.NTFY:
                 status = words(message.parameters, Tag.STATUS, required=True)[0]
-                half = self.requester if self.takes_initiative else self.responder
-                if not half.notified(status, message):
+                procedures = self.requester if self.is_initiator else self.responder
+                if not procedures.notified(status, message):
                     self.log(Kind.IGNORED, "NTFY needs no action")
             case Type.DAUD:
                 self._audit(message)
@@ -141,62 +146,67 @@ class M3uaAssociation(Association):
         contexts = words(message.parameters, Tag.ROUTING_CONTEXT)[:MAX_CONTEXTS] or self.active
         ours = self.router.point_code
         for entry in words(message.parameters, Tag.AFFECTED_POINT_CODE, required=True)[:64]:
-            self.tell_state(ours if _covers(entry, ours) else entry, *contexts)
+            self.send_destination_state(ours if _covers(entry, ours) else entry, *contexts)
 
     def _destination(self, point_code: int, message: Management) -> None:
         router, name = self.router, self.router.name(point_code)
         match message.type:
             case Type.DUNA:
-                router.forget(point_code, self, "its gateway reports it unavailable")
+                router.forget(point_code, self, "the gateway reports the peer unavailable")
             case Type.DAVA | Type.DRST if self.active:
-                self.show(point_code, self._context_for(point_code))
+                self.add_peer(point_code, self._context_for(point_code))
                 if isinstance(router.routes.get(point_code), Association):
-                    self.barred.discard(point_code)  # Hearsay displaces no live route.
+                    self.unavailable.discard(point_code)  # DAVA does not replace a working route.
                 else:
                     router.learn(point_code, self)
             case Type.DUPU if self.reaches(point_code) and _is_about_sccp(message):
-                router.upper.unreachable(point_code, "its gateway reports its SCCP unavailable")
+                router.sccp.unreachable(
+                    point_code, "the gateway reports the peer's SCCP unavailable"
+                )
             case Type.SCON:
-                self.log(Kind.NOTICE, f"the way to {name} is congested; we hold nothing back")
+                self.log(
+                    Kind.NOTICE, f"the route to {name} is congested; we do not reduce our traffic"
+                )
             case _:
                 self.log(Kind.IGNORED, f"{message.type.name} about {name} needs no action")
 
-    def tell_state(self, point_code: int, *contexts: Context) -> None:
+    def send_destination_state(
+        self, point_code: int, *contexts: Context, appearance: int | None = None
+    ) -> None:
         self.send(
             Type.DAVA if point_code == self.router.point_code else Type.DUNA,
-            *listed(Tag.NETWORK_APPEARANCE, self._appearance),
+            *listed(Tag.NETWORK_APPEARANCE, self._appearance if appearance is None else appearance),
             *listed(Tag.ROUTING_CONTEXT, *contexts),
             word(Tag.AFFECTED_POINT_CODE, point_code),
         )
 
     def update(self, reason: str = "") -> None:
-        """A half has changed. In a double exchange, the peer's requests say where we may send."""
-        self._came_in.clear()
-        self._goes_in.clear()
-        half = self.responder if self.responder.is_in_charge else self.requester
-        self._set_active(half.active, reason)
+        """Recompute the active contexts. In a double exchange, the peer's requests decide them."""
+        self._incoming_contexts.clear()
+        self._outgoing_contexts.clear()
+        procedures = self.responder if self.responder.controls_traffic else self.requester
+        self._set_active(procedures.active, reason)
 
-    def stands_by(self, point_code: int, context: Context) -> bool:
-        if point_code in self.barred:
+    def is_standby_for(self, point_code: int, context: Context) -> bool:
+        if point_code in self.unavailable:
             return False
-        is_fresh = not self.active and not self.shown
-        may_serve = is_fresh or point_code in self.shown or context in self.responder.idle
+        is_fresh = not self.active and not self.peers
+        may_serve = is_fresh or point_code in self.peers or context in self.responder.inactive
         if self.responder.is_up and may_serve:
             return True
-        return bool(self.requester.idle) and (may_serve or self.leads_further)
+        return bool(self.requester.inactive) and (may_serve or self.is_to_gateway)
 
-    def call_up(self, context: Context, lost: Association) -> None:
+    def request_takeover(self, point_code: int, context: Context, lost: Association) -> None:
         if self.responder.is_up:
-            self.responder.notify(m3ua.AS_PENDING, context)
-        if lost not in self.router.associations:  # Else it was displaced, and that is no fault.
+            self.responder.standby_for[context] = point_code
+        if lost not in self.router.associations:  # A link that was only displaced has not failed.
             self.requester.activate()
 
-    def stand_down(self, context: Context) -> None:
-        if self.responder.is_up:
-            self.responder.notify(m3ua.AS_INACTIVE, context)
+    def notify_server_states(self) -> None:
+        self.responder.notify_server_states()
 
     def transfer(self, dpc: int, data: bytes) -> None:
-        context = self._goes_in.get(dpc, -1)
+        context = self._outgoing_contexts.get(dpc, -1)
         if context == -1:
             context = self._context_for(dpc)
         frame = m3ua.encode_data(

@@ -9,7 +9,7 @@ from msc.codec.base import DecodeError
 from msc.codec.sccp import Address
 from msc.events import Kind
 from msc.sigtran.routing import Router
-from msc.sigtran.sccp.connection import Connection, State
+from msc.sigtran.sccp.connection import Connection, ConnectionState
 from msc.sigtran.sccp.reassembly import Reassembly
 from msc.timers import BatchQueue, Timer
 
@@ -19,7 +19,7 @@ _REFUSED_CONGESTION, _REFUSED_UNEQUIPPED, _REFUSED_NOT_READY = 0x01, 0x13, 0x0A
 
 
 class Subsystem(Protocol):
-    """A user of SCCP, towards one peer."""
+    """The user of SCCP for one peer, which is BSSAP or MAP."""
 
     def on_unitdata(self, data: bytes) -> None: ...
 
@@ -31,20 +31,20 @@ class Subsystem(Protocol):
     def on_unreachable(self, reason: str) -> None: ...
 
 
-class Endpoint:
+class SccpEndpoint:
     max_connections = 200_000
-    """Per peer."""
+    """The limit for each peer."""
 
     def __init__(self, router: Router) -> None:
         self.router = router
-        router.upper = self
+        router.sccp = self
         self.tick = 0
-        """Time in coarse steps. One sweep per step serves every connection's inactivity timers."""
+        """The time in coarse steps. One sweep per step replaces all the inactivity timers."""
         self._users: dict[int, tuple[int, Subsystem]] = {}
         self._connections: dict[int, dict[int, Connection]] = {}
         self._segments: dict[int, Reassembly] = {}
         self.batches: dict[int, BatchQueue] = {}
-        """Each peer's own, so that the loss of a large one does not keep a small one waiting."""
+        """Each peer has its own queue, so that the loss of a large one delays no other peer."""
         self._last_reference = 0
         self._checks = BatchQueue(router.timers)
         self._sweep = Timer(router.timers)
@@ -53,18 +53,18 @@ class Endpoint:
         self._users[point_code] = ssn, user
         self._connections[point_code] = {}
         self.batches[point_code] = BatchQueue(self.router.timers)
-        give_back = partial(self._give_back, point_code, _TRANSPORT_ERROR)
-        self._segments[point_code] = Reassembly(self.router.timers, give_back)
+        return_message = partial(self._return, point_code, _TRANSPORT_ERROR)
+        self._segments[point_code] = Reassembly(self.router.timers, return_message)
         self.router.names[point_code] = self.router.name(point_code)
 
     def count(self, point_code: int | None = None) -> int:
-        """The connections to one peer, or to all."""
+        """Count the connections to one peer, or to all peers."""
         if point_code is None:
             return sum(map(len, self._connections.values()))
         return len(self._connections[point_code])
 
     def open(self, point_code: int) -> Connection | None:
-        """A new connection, or None at the limit."""
+        """Return a new connection, or None if the peer has too many."""
         table = self._connections[point_code]
         if len(table) >= self.max_connections:
             self.discard(point_code, f"a peer may have {self.max_connections} SCCP connections")
@@ -85,10 +85,10 @@ class Endpoint:
             self._sweep.stop()
 
     def drop_all(self, point_code: int, reason: str) -> None:
-        """They are mute at once. Their users are told as one of the peer's chores."""
-        connections, releasing = self._connections[point_code].values(), State.RELEASING
+        """Stop all traffic on a peer's connections at once, and tell their users in batches."""
+        connections, lost = self._connections[point_code].values(), ConnectionState.LOST
         for connection in connections:  # All first, so that no user sends on one of the others.
-            connection.state = releasing
+            connection.state = lost
         self.batches[point_code].each(connections, lambda connection: connection.drop(reason))
 
     def _schedule_sweep(self) -> None:
@@ -117,7 +117,7 @@ class Endpoint:
         return sccp.encode(self._unit(point_code, sccp.MANAGEMENT_SSN, test))
 
     def discard(self, point_code: int, reason: str, data: bytes = b"", late: bool = False) -> None:
-        """Log a discard. One that is only `late` crossed a release, which is nobody's fault."""
+        """Log a discarded message. A `late` message crossed a release, which is nobody's fault."""
         kind = Kind.IGNORED if late else Kind.DISCARDED
         self.router.events.emit(
             kind, reason, bss=self.router.name(point_code), octets=data[:64] or None
@@ -145,17 +145,19 @@ class Endpoint:
                 self.discard(opc, f"our message came back with cause {message.cause}", data)
             case sccp.ConnectionRequest():
                 self._accept(opc, message)
-            case _ if connection := self._connections[opc].get(vars(message)["destination"]):
-                connection.receive(message)
             case _:
-                self._stray(opc, message)
+                connection = self._connections[opc].get(vars(message)["destination"])
+                if connection and connection.state is not ConnectionState.LOST:
+                    connection.receive(message)
+                else:
+                    self._on_unknown_connection(opc, message)
 
     def _unitdata(self, opc: int, message: sccp.Unitdata | sccp.ExtendedUnitdata) -> None:
-        """An address that names no subsystem is for the only one that this peer has with us."""
+        """Deliver unitdata. An address without a subsystem means the one that this peer uses."""
         ssn, user = self._users[opc]
         called = message.called.ssn or ssn
         if called not in (ssn, sccp.MANAGEMENT_SSN):
-            self._give_back(opc, _UNEQUIPPED_USER, message, f"subsystem {called} is not served")
+            self._return(opc, _UNEQUIPPED_USER, message, f"subsystem {called} is not served")
             return
         add = self._segments[opc].add
         data = message.data if isinstance(message, sccp.Unitdata) else add(message)
@@ -166,7 +168,7 @@ class Endpoint:
         else:
             self._manage(opc, data)
 
-    def _give_back(
+    def _return(
         self, opc: int, cause: int, message: sccp.Unitdata | sccp.ExtendedUnitdata, reason: str
     ) -> None:
         """Discard a message, and return it in its own form if it asks for that (Q.714 §4.2)."""
@@ -185,27 +187,29 @@ class Endpoint:
             returned = kind(
                 cause=cause, called=called, calling=calling, data=data, segment=message.segment
             )
-        with suppress(OverflowError):  # Its parts, in our order, are beyond a pointer's reach.
+        with suppress(OverflowError):  # With its parts in our order, a pointer may not fit.
             self.send(opc, returned)
 
     def _manage(self, opc: int, data: bytes) -> None:
-        """Subsystem management (Q.714 §5.3): format, subsystem, point code, multiplicity."""
+        """Handle SCMG (Q.714 §5.3), which is format, subsystem, point code and multiplicity."""
         ssn, user = self._users[opc]
         if len(data) < 5:
-            self.discard(opc, "SCCP management message is cut short", data)
+            self.discard(opc, "the SCCP management message is cut short", data)
         elif data[0] == sccp.SST and data[1] in (ssn, sccp.MANAGEMENT_SSN):
             self.send_unitdata(opc, sccp.MANAGEMENT_SSN, bytes([sccp.SSA]) + data[1:5])
         elif data[:4] == bytes([sccp.SSP, ssn]) + opc.to_bytes(2, "little"):
-            user.on_unreachable("it reports its subsystem prohibited")
+            user.on_unreachable("the peer reports its subsystem prohibited")
         elif data[:2] == bytes([sccp.SSA, ssn]):
             user.on_reachable()
         elif data[0] == sccp.SSC:
-            reason = "its SCCP reports congestion; we hold nothing back"
+            reason = "the peer's SCCP reports congestion; we do not reduce our traffic"
             self.router.events.emit(Kind.NOTICE, reason, bss=self.router.name(opc))
         elif data[0] in (sccp.SOR, sccp.SOG):
             self.discard(opc, "SOR and SOG are for replicated subsystems", data, late=True)
         else:
-            self.discard(opc, "SCCP management message about another subsystem", data, late=True)
+            self.discard(
+                opc, "the SCCP management message is about another subsystem", data, late=True
+            )
 
     def _accept(self, opc: int, request: sccp.ConnectionRequest) -> None:
         ssn, user = self._users[opc]
@@ -215,7 +219,7 @@ class Endpoint:
         elif (connection := self.open(opc)) is None:
             cause = _REFUSED_CONGESTION
         elif not user.on_connection(connection):
-            connection.drop("refused")
+            connection.drop("we refused the connection")
             cause = _REFUSED_NOT_READY
         else:
             connection.confirm(request.source)
@@ -223,8 +227,8 @@ class Endpoint:
             return
         self.send(opc, sccp.ConnectionRefused(destination=request.source, cause=cause))
 
-    def _stray(self, opc: int, message: sccp.Sccp) -> None:
-        """A message for a connection that we do not have (Q.714 annex B)."""
+    def _on_unknown_connection(self, opc: int, message: sccp.Sccp) -> None:
+        """Answer a message for a connection that we do not have (Q.714 annex B)."""
         self.discard(opc, f"SCCP {message.NAME} is for no connection that we have", late=True)
         if isinstance(message, sccp.ConnectionConfirm | sccp.InactivityTest):
             self.send(opc, sccp.Released(destination=message.source, source=message.destination))

@@ -27,7 +27,7 @@ class Reassembly:
         self._unfinished: dict[Key, _Unfinished] = {}
 
     def add(self, message: ExtendedUnitdata) -> bytes | None:
-        """The whole of the data, once this message completes it."""
+        """Return the whole data if this message completes it, and otherwise None."""
         if message.segment is None:
             return message.data
         is_first, remaining, reference = message.segment
