@@ -4,9 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from msc.config.host import Host
 from msc.config.table import Table
-from msc.config.values import ANY_CASE, Address, Name, Whole
+from msc.config.values import ANY_CASE, Address, Host, Name, Whole
 
 Transport = Annotated[Literal["sctp", "tcp", "auto"], ANY_CASE]
 Word = Annotated[Whole, Field(ge=0, lt=2**32)]
