@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from msc.anchor.call.anchor import Anchor
-from msc.anchor.call.floor import Floor
+from msc.anchor.call.anchor_role import AnchorRole
+from msc.anchor.call.uplink import Uplink
 from tests.helpers.race_cases import (
     CASES,
     DEDICATED,
@@ -152,7 +152,7 @@ def test_no_single_loss_leaves_the_uplink_stuck(name, dialect):
     assert all(case.lose_each(seed) >= 8 for seed in range(1 + SEEDS // 200))
 
 
-@pytest.mark.parametrize("remedy", [(Floor, "_free_again"), (Anchor, "_is_doubtful")])
+@pytest.mark.parametrize("remedy", [(Uplink, "_repeat_release"), (AnchorRole, "_may_be_lost")])
 def test_the_search_for_losses_has_teeth(monkeypatch, remedy):
     monkeypatch.setattr(*remedy, lambda *_: False)
     with pytest.raises(AssertionError, match="the uplink is stuck"):

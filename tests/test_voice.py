@@ -120,7 +120,7 @@ async def test_an_ended_call_leaves_no_socket(lab):
 async def test_without_a_free_even_port_the_cell_fails_and_the_msc_goes_on(lab, monkeypatch):
     monkeypatch.setattr(udp, "_ATTEMPTS", 0)
     await lab.msc().start_call(200)
-    await lab.msc().expect("cell.down", reason="there is no free circuit or RTP socket for it")
+    await lab.msc().expect("cell.down", reason="the MSC has no free circuit or RTP socket")
     monkeypatch.undo()
     await lab.msc().expect("call.active")
 

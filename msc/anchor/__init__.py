@@ -1,1 +1,1 @@
-"""The rules of the group call service. No sockets and no clock."""
+"""The procedures of the group call service in the MSC. They use no socket and no clock."""

@@ -1,23 +1,38 @@
-"""One MSC. This builds the parts and joins them, and is the only one that knows them all."""
+"""One MSC. This file builds the parts of the MSC and connects them to each other.
+
+A group call has these connections in its anchor MSC:
+
+    Call                        one for each group call reference (call/call.py)
+      Uplink                    the talker and its priority (call/uplink.py)
+        DedicatedConnection     only while the talker has a dedicated channel (bss/dedicated.py)
+        Handover                only while the talker is being handed over (bss/handover.py)
+      BssLeg                    the call controlling connection to one BSS (bss/leg.py)
+        ResourceConnection      the resource controlling connection of a cell (bss/resource.py)
+      RelayLeg                  the MAP dialogue with one relay MSC (relay/leg.py)
+
+Names such as S5 and U7 in this package are the rules of docs/conformance.md.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import count
 
 from msc.anchor.bss.bss import Bss
-from msc.anchor.bss.handover import Handovers
+from msc.anchor.bss.handover import HandoverControl
 from msc.anchor.bss.leg import BssLeg
-from msc.anchor.bss.visitor import Visitor
-from msc.anchor.call.area import Area
+from msc.anchor.bss.mm_connection import MmConnection
+from msc.anchor.call.anchor_role import AnchorRole
 from msc.anchor.call.call import Call
-from msc.anchor.call.call_table import Switch
-from msc.anchor.call.context import Context
+from msc.anchor.call.call_table import CallTable
+from msc.anchor.call.context import MscContext
+from msc.anchor.call.leg import CallLeg
 from msc.anchor.call.voice import Bridge
+from msc.anchor.dispatcher.dispatchers import Dispatchers
 from msc.anchor.register.gcr import GroupCallRegister
 from msc.anchor.register.vlr import VisitorLocationRegister
+from msc.anchor.relay.forwarded_setups import ForwardedSetups
+from msc.anchor.relay.incoming_dialogue import IncomingDialogue
 from msc.anchor.relay.leg import RelayLeg
-from msc.anchor.relay.opening import Opening
-from msc.anchor.relay.petition import Petitions
 from msc.codec.identity import Cell
 from msc.config import Config
 from msc.events import Events
@@ -27,7 +42,7 @@ from msc.timers import Timers
 
 
 class Msc:
-    """It is the anchor of some calls and a relay in others, as the register says."""
+    """The group call register says for each call whether this MSC is its anchor or a relay."""
 
     def __init__(
         self,
@@ -42,45 +57,43 @@ class Msc:
         self.events = events
         self.stack = Stack(config, config.mscs[name], timers, events)
         vlr = VisitorLocationRegister(config.subscriber, config.msc.accept_unknown_imsi)
-        context, silent = (
-            Context(config.msc, config.timers, timers, events, vlr),
-            Bridge("127.0.0.1"),
-        )
-        self.call_table = call_table = Switch(
+        context = MscContext(config.msc, config.timers, timers, events, vlr)
+        silent_bridge = Bridge("127.0.0.1")
+        self.call_table = call_table = CallTable(
             context,
             GroupCallRegister(config, name),
-            new_bridge or (lambda _: silent),
-            self._new_area,
+            new_bridge or (lambda _: silent_bridge),
+            self._new_leg,
+            lambda call: AnchorRole(call, Dispatchers(call)),
         )
         self.calls = call_table.calls
-        self._handovers = Handovers(call_table)
-        petitions = Petitions(context, lambda group: self.mscs[config.msc_of(group)])
-        new_visitor, call_ids = partial(Visitor, call_table, petitions.send), count(1)
+        self._handover_control = HandoverControl(call_table)
+        forwarded = ForwardedSetups(context, lambda group: self.mscs[config.msc_of(group)])
+        new_mm_connection, call_ids = partial(MmConnection, call_table, forwarded.send), count(1)
         self.bsss = {
-            bss.name: Bss(self.stack, bss, call_ids, new_visitor, self._came_up)
+            bss.name: Bss(self.stack, bss, call_ids, new_mm_connection, self._on_peer_up)
             for bss in config.bss
             if config.msc_of(bss) == name
         }
+        new_dialogue = partial(IncomingDialogue, call_table, forwarded)
         self.mscs: dict[str, MapPeer] = {
-            other: MapPeer(
-                self.stack, point_code, partial(Opening, call_table, petitions), self._came_up
-            )
+            other: MapPeer(self.stack, point_code, new_dialogue, self._on_peer_up)
             for other, point_code in config.mscs.items()
             if other != name
         }
 
-    def _new_area(self, call: Call, peer: str, cells: tuple[Cell, ...]) -> Area:
+    def _new_leg(self, call: Call, peer: str, cells: tuple[Cell, ...]) -> CallLeg:
         if peer in self.bsss:
-            return BssLeg(call, self.bsss[peer], cells, self._handovers)
+            return BssLeg(call, self.bsss[peer], cells, self._handover_control)
         return RelayLeg(call, self.mscs[peer], cells)
 
-    def _came_up(self, peer: str) -> None:
-        self.call_table.retry(peer, (self.bsss.get(peer) or self.mscs[peer]).batches)
+    def _on_peer_up(self, peer: str) -> None:
+        self.call_table.restart_legs(peer, (self.bsss.get(peer) or self.mscs[peer]).batches)
 
     def reload(self, config: Config) -> None:
-        """Take the groups and subscribers of a configuration that is otherwise the same."""
+        """Use the groups and subscribers of a new configuration, whose other keys are the same."""
         self.config = config
-        self.call_table.register = GroupCallRegister(config, self.name)
+        self.call_table.gcr = GroupCallRegister(config, self.name)
         self.call_table.context.vlr.load(config.subscriber)
 
     def end_calls(self, reason: str, only: Iterable[Call] | None = None) -> None:

@@ -1,92 +1,77 @@
-"""Operations that play the dispatchers."""
+"""The operations that act in place of a dispatcher."""
 
-from msc.anchor.call.anchor import Anchor
-from msc.anchor.call.call import Call
-from msc.anchor.call.dispatchers import Dispatchers
-from msc.config.model import Group
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from msc.anchor.dispatcher.dispatchers import (
+    DispatcherError,
+    Dispatchers,
+    MissingRightError,
+    dispatchers_of,
+    start_or_join,
+)
+from msc.config.model import Dispatcher, Group
 from msc.config.values import Dtmf, GroupId, Name
 from msc.control.call_operations import CallOperations
-from msc.control.operation import (
-    FORBIDDEN,
-    Json,
-    OperationError,
-    find,
-    operation,
-)
-from msc.events import Kind
+from msc.control.operation import FORBIDDEN, Json, OperationError, find, operation
 
 
-def _dispatchers(call: Call) -> Dispatchers:
-    assert isinstance(call.role, Anchor)
-    return call.role.dispatchers
+@contextmanager
+def _as_operation_errors() -> Iterator[None]:
+    try:
+        yield
+    except MissingRightError as error:
+        raise OperationError(str(error), FORBIDDEN) from None
+    except DispatcherError as error:
+        raise OperationError(str(error)) from None
+
+
+def _find_dispatcher(group: Group, name: str) -> Dispatcher:
+    listed = {dispatcher.name: dispatcher for dispatcher in group.dispatchers}
+    return find(listed, name, f"dispatcher of group {group.id} named")
 
 
 class DispatcherOperations(CallOperations):
-    def _rights(self, group: Group, dispatcher: str) -> tuple[str, ...]:
-        rights = {d.name: d.rights for d in group.dispatchers}
-        return find(rights, dispatcher, f"dispatcher of group {group.id} named")
-
-    def _joined(self, dispatcher: str, reference: int) -> Call:
+    def _act(self, name: str, reference: int, action: Callable[[Dispatchers, str], None]) -> Json:
         call = self._call(reference)
-        self._rights(call.group, dispatcher)
-        if dispatcher not in _dispatchers(call).joined:
-            raise OperationError(f"{dispatcher} has not joined call {reference}")
-        return call
+        with _as_operation_errors():
+            action(dispatchers_of(call), _find_dispatcher(call.group, name).name)
+        return call.describe()
 
     @operation("POST", "/dispatchers/start")
     def dispatcher_start(self, dispatcher: Name, group: GroupId) -> Json:
         """Let a dispatcher start a call, or join it if it is running."""
-        row = self._group(group)
-        if row.reference in self._msc.calls:
-            return self.dispatcher_join(dispatcher, row.reference)
-        if "start" not in self._rights(row, dispatcher):
-            reason = f"{dispatcher} has no right to start this call"
-            self._msc.events.emit(
-                Kind.CALL_REFUSED, reason, rule="D2", group=row.id, dispatcher=dispatcher
-            )
-            raise OperationError(reason, FORBIDDEN)
-        call = self._msc.call_table.open(row)
-        _dispatchers(call).calling = dispatcher
-        call.start("a dispatcher asked for it", dispatcher=dispatcher)
-        _dispatchers(call).join(dispatcher)
+        entry = self._group(group)
+        if running := self._msc.calls.get(entry.reference):
+            entry = running.group
+        with _as_operation_errors():
+            call = start_or_join(self._msc.call_table, entry, _find_dispatcher(entry, dispatcher))
         return call.describe()
 
     @operation("POST", "/dispatchers/join")
     def dispatcher_join(self, dispatcher: Name, reference: GroupId) -> Json:
         """Let a dispatcher join a call."""
-        call = self._call(reference)
-        self._rights(call.group, dispatcher)
-        _dispatchers(call).join(dispatcher)
-        return call.describe()
+        return self._act(dispatcher, reference, Dispatchers.join)
 
     @operation("POST", "/dispatchers/speak")
     def dispatcher_speak(self, dispatcher: Name, reference: GroupId) -> Json:
         """Let a dispatcher speak. That seizes a free uplink."""
-        call = self._joined(dispatcher, reference)
-        if call.floor.is_broadcast and dispatcher != _dispatchers(call).calling:
-            raise OperationError("in a broadcast call only the caller speaks")
-        _dispatchers(call).speak(dispatcher)
-        return call.describe()
+        return self._act(dispatcher, reference, Dispatchers.start_speaking)
 
     @operation("POST", "/dispatchers/stop")
     def dispatcher_stop(self, dispatcher: Name, reference: GroupId) -> Json:
         """Let a dispatcher stop speaking."""
-        call = self._joined(dispatcher, reference)
-        _dispatchers(call).stop(dispatcher)
-        return call.describe()
+        return self._act(dispatcher, reference, Dispatchers.stop_speaking)
 
     @operation("POST", "/dispatchers/leave")
     def dispatcher_leave(self, dispatcher: Name, reference: GroupId) -> Json:
         """Let a dispatcher hang up."""
-        call = self._joined(dispatcher, reference)
-        _dispatchers(call).leave(dispatcher)
-        return call.describe()
+        return self._act(dispatcher, reference, Dispatchers.leave)
 
     @operation("POST", "/dispatchers/dtmf")
     def dispatcher_dtmf(
         self, dispatcher: Name, reference: GroupId, digits: Dtmf | None = None
     ) -> Json:
         """Let a dispatcher send DTMF digits; by default those that terminate the call."""
-        call = self._joined(dispatcher, reference)
-        _dispatchers(call).dtmf(dispatcher, digits or self._msc.config.msc.termination_dtmf)
-        return call.describe()
+        sent = digits or self._msc.config.msc.termination_dtmf
+        return self._act(dispatcher, reference, lambda joined, name: joined.on_dtmf(name, sent))

@@ -1,4 +1,4 @@
-"""What can be asked of an MSC."""
+"""The operations of an MSC that are not about one call, joined with those that are."""
 
 import asyncio
 from collections import Counter
@@ -47,10 +47,10 @@ class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
         bss = find(self._msc.bsss, peer, "BSS")
         if call is None:
             return bss
-        leg = self._call(call, as_anchor=False).areas.get(peer)
-        if not isinstance(leg, BssLeg) or leg.channel is None:
+        leg = self._call(call, as_anchor=False).legs.get(peer)
+        if not isinstance(leg, BssLeg) or leg.connection is None:
             raise OperationError(f"call {call} has no connection to {peer}")
-        return leg.channel
+        return leg.connection
 
     @operation("GET", "/status")
     def status(self) -> Json:
@@ -60,7 +60,7 @@ class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
             "name": msc.name,
             "bss_up": sum(bss.is_up for bss in msc.bsss.values()),
             "calls": len(msc.calls),
-            "emergency_calls": len(msc.call_table.context.emergencies),
+            "emergency_calls": len(msc.call_table.context.emergency_calls),
             "connections": self.stack.sccp.count(),
             "dialogues": sum(len(peer.dialogues) for peer in msc.mscs.values()),
             "timers": len(self.stack.timers),
@@ -86,7 +86,7 @@ class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
     def reset_bss(self, bss: Name) -> Json:
         """Send a BSS RESET. Its legs go, and come back when it acknowledges."""
         peer = find(self._msc.bsss, bss, "BSS")
-        peer.reset("an operator reset it")
+        peer.reset("an operator reset the BSS")
         return peer.describe()
 
     @operation("POST", "/calls/{reference}/tell")
@@ -99,13 +99,12 @@ class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
     ) -> Json:
         """Send one BSS SEIZED or RELEASE COMMAND out of turn. The record stays as it is."""
         call = self._call(reference, as_anchor=False)
-        area = find(
-            {n: area.control for n, area in call.areas.items() if area.control}, bss, "joined BSS"
-        )
+        joined = {name: leg.signalling for name, leg in call.legs.items() if leg.signalling}
+        signalling = find(joined, bss, "joined BSS")
         if uplink == "seized":
-            area.seize(priority, priority is Priority.EMERGENCY)
+            signalling.send_seized(priority, priority is Priority.EMERGENCY)
         else:
-            area.free(Cause.CALL_CONTROL, evict=False)
+            signalling.send_release(Cause.CALL_CONTROL, removes_talker=False)
         return call.describe()
 
     @operation("GET", "/groups")
@@ -133,7 +132,7 @@ class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
         config = await asyncio.to_thread(self._read_again, self._path)
         self._msc.reload(config)
         counts = {"groups": len(config.group), "subscribers": len(config.subscriber)}
-        self._msc.events.emit(Kind.RELOADED, "an operator asked for it", **counts)
+        self._msc.events.emit(Kind.RELOADED, "an operator reloaded the configuration", **counts)
         return counts
 
     def _read_again(self, path: Path) -> Config:

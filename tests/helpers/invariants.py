@@ -30,7 +30,7 @@ def check_at_rest(net, with_emergency_mode=True):
     for name, stub in stubs.items():
         for reference, call in stub.calls.items():
             assert reference in anchors, f"{name} has a call that the anchor has not"
-            uplink, state = anchors[reference].floor, call.arbiter.state
+            uplink, state = anchors[reference].uplink, call.arbiter.state
             is_busy = uplink.talker is not None or uplink.is_broadcast
             assert state.is_busy == is_busy, f"{name} and the anchor differ on busy or free"
             if isinstance(call.arbiter, PriorityArbiter):
@@ -45,8 +45,8 @@ def check_at_rest(net, with_emergency_mode=True):
             for m in mobiles
             if m.call == reference and m.status in ("talking", "terminating")
         ]
-        talker = call.floor.talker
-        recorded = [str(talker.subscriber)] if talker and talker.area else []
+        talker = call.uplink.talker
+        recorded = [str(talker.subscriber)] if talker and talker.leg else []
         assert talking == recorded, f"{talking} talk, and the anchor has {recorded}"
 
 
@@ -66,7 +66,7 @@ def check_usable(net):
         c for msc in nodes(net, Msc).values() for c in msc.calls.values() if c.role.name == "anchor"
     ]:
         for name in call.role.dispatchers.speaking:
-            call.role.dispatchers.stop(name)
+            call.role.dispatchers.stop_speaking(name)
         with suppress(OperationError):
             net.operate(net.config.msc.name).release(call.reference.number)
     let_go()

@@ -2,7 +2,7 @@
 
 import os
 
-from msc.anchor.call.floor import Floor
+from msc.anchor.call.uplink import Uplink
 from msc.anchor.rules import uplink
 from msc.codec.base import Priority
 from msc.codec.identity import Cell
@@ -128,9 +128,9 @@ def without_u7(patch):
 
 
 def without_u8(patch):
-    withdraw = Floor.withdraw
+    withdraw = Uplink.withdraw
     patch.setattr(
-        Floor,
+        Uplink,
         "withdraw",
-        lambda floor, rule, *rest, **named: rule == "U8" or withdraw(floor, rule, *rest, **named),
+        lambda record, rule, *rest, **named: rule == "U8" or withdraw(record, rule, *rest, **named),
     )

@@ -42,7 +42,7 @@ def act(net, node, operation, *arguments):
         return net.cut(node)
     if operation == "timeout":
         calls = net.nodes[node].calls.values()
-        return [call.floor._unconfirmed() for call in calls if call.floor._guard.is_running]
+        return [c.uplink._on_timeout() for c in calls if c.uplink._confirmation_timer.is_running]
     if node is None:  # Wherever the mobile is by now.
         stubs = (bss.name for bss in net.config.bss)
         node = next((name for name in stubs if arguments[0] in net.nodes[name].mobiles), None)

@@ -29,15 +29,15 @@ async def test_the_originating_cell_picks_the_area(caller, reference):
 async def test_a_cell_that_only_listens_starts_no_call(lab):
     await lab.mobile("lookout").run("call", 200)
     refusal = await lab.msc().expect("call.refused", cause=33)
-    assert "is no originating cell" in refusal["reason"]
+    assert "is not an originating cell" in refusal["reason"]
 
 
 @pytest.mark.settings(areas())
 def test_a_group_id_names_no_call_by_chance(bench):
     call_table = bench.net.nodes["msc"].call_table
-    west = call_table.open(call_table.register.by_reference[1200])
+    west = call_table.create(call_table.gcr.by_reference[1200])
     assert call_table.find(200, Cell(1, 201)) is west
-    east = call_table.open(call_table.register.by_reference[2200])
+    east = call_table.create(call_table.gcr.by_reference[2200])
     assert [call_table.find(200, Cell(1, ci)) for ci in (102, 201, 202)] == [west, east, None]
 
 

@@ -39,9 +39,9 @@ def test_sixteen_calls_over_m3ua_stay_in_the_range(bench):
 def test_without_a_range_the_second_pcm_system_is_used_only_when_the_first_is_full():
     circuits = Circuits(None)
     for _ in range(100):
-        circuits.give_back(code := circuits.take())
+        circuits.release(code := circuits.allocate())
         assert 1 <= code <= 31
-    assert sorted(circuits.take() for _ in range(32)) == [*range(1, 32), 33]
+    assert sorted(circuits.allocate() for _ in range(32)) == [*range(1, 32), 33]
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import pytest
 
 from msc.anchor.rules import admission, emergency, handover, termination, uplink
-from msc.anchor.rules.handover import Place
+from msc.anchor.rules.handover import Candidate
 from msc.codec.base import Priority
 from msc.codec.identity import Cell
 from msc.config.model import Group, Msc, Subscriber
@@ -45,7 +45,7 @@ BY_RACH = {"priority_access_on_group_channel": False}
     ("44.068 6.2.2", ROWS, MEMBER, WEST, "vbs", [], (False, "S2", 33)),
 )
 def test_admission(rows, who, cell, service, running, expected):
-    group = admission.area_of(rows, cell)
+    group = admission.entry_by_cell(rows, cell)
     assert outcome(admission.set_up(rows, group, who, cell, service, running)) == expected
 
 
@@ -58,7 +58,7 @@ def test_admission(rows, who, cell, service, running, expected):
     ("44.068 6.2.2", N, ALL, N),
 )
 def test_the_callers_priority(asked, rights, used):
-    assert admission.first_priority(asked, rights)[0] is used
+    assert admission.caller_priority(asked, rights)[0] is used
 
 
 @table(
@@ -189,7 +189,10 @@ def test_a_termination_without_the_uplink(named, rights, current, checks_all, is
 )
 def test_who_terminates_and_what(is_originator, named, expected):
     passed = termination.with_uplink(N, (N,), True)
-    assert outcome(termination.identity(passed, is_originator, named, [1200])) == expected
+    assert (
+        outcome(termination.originator_and_reference(passed, is_originator, named, [1200]))
+        == expected
+    )
 
 
 @table(
@@ -208,17 +211,22 @@ def test_a_termination_by_another_than_the_talker(is_reachable, cause):
     ("ours", 9, EAST, None),
 )
 def test_a_prefix_picks_an_area(prefix, cell, row):
-    assert admission.area_by_prefix(ROWS, prefix, cell) is row
+    assert admission.entry_by_prefix(ROWS, prefix, cell) is row
 
 
 @table(
     "wanted, expected, target",
-    ("48.008 3.1.5", [Place(WEST, True, True)], (True, "M2", None), WEST),
-    ("48.008 3.1.5", [Place(AWAY, False, True), Place(WEST, True, True)], (True, "M2", None), WEST),
-    ("48.008 3.1.24a.2", [Place(AWAY, False, True)], (False, "U9", INVALID_CELL), AWAY),
+    ("48.008 3.1.5", [Candidate(WEST, True, True)], (True, "M2", None), WEST),
+    (
+        "48.008 3.1.5",
+        [Candidate(AWAY, False, True), Candidate(WEST, True, True)],
+        (True, "M2", None),
+        WEST,
+    ),
+    ("48.008 3.1.24a.2", [Candidate(AWAY, False, True)], (False, "U9", INVALID_CELL), AWAY),
     (
         "ours",
-        [Place(AWAY, False, True), Place(EAST, True, False)],
+        [Candidate(AWAY, False, True), Candidate(EAST, True, False)],
         (False, "M2", CALL_CONTROL),
         EAST,
     ),

@@ -97,7 +97,7 @@ def test_s1_the_register_gives_reference_and_cells_and_the_default_call_priority
     ("setup", "cell", "words"),
     [
         (immediate("driver", group=CallReference(7)), 101, "no such group"),
-        (immediate("guard", group=CallReference(299)), 101, "no member"),
+        (immediate("guard", group=CallReference(299)), 101, "not a member"),
         (immediate("driver", group=CallReference(299)), 102, "outside"),
         (immediate("driver"), 201, "outside"),
         (immediate("driver", group=CallReference(500)), 101, "for VBS"),
@@ -413,7 +413,9 @@ def test_s8_a_repeated_report_does_not_put_the_retry_off_and_a_foreign_cell_is_l
     shared.send(status)
     bench.net.advance(0.11)
     shared.expect(bssmap.VgcsAreaCellInfo)
-    assert bench.net.found("message.discarded", reason="cell 1-201 is not one of this connection")
+    assert bench.net.found(
+        "message.discarded", reason="cell 1-201 does not belong to this connection"
+    )
 
 
 @NO_REPEAT

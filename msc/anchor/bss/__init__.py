@@ -1,1 +1,1 @@
-"""A BSS, and its controlling, resource and dedicated connections."""
+"""The MSC's side of the A interface: a BSS, and each kind of SCCP connection to it."""

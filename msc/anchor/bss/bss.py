@@ -1,4 +1,4 @@
-"""A BSS as the MSC sees it."""
+"""A BSS as the MSC sees it: its cells, its bearers, and its messages that belong to no call."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -17,8 +17,9 @@ from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection, BssapPeer, BssapPort, ConnectionOwner
 from msc.sigtran.stack import Stack
 
-_EVERYDAY = bssmap.ClassmarkUpdate, bssmap.QueuingIndication, bssmap.VgcsQueuingIndication
-_NEEDLESS = (
+_ROUTINE = bssmap.ClassmarkUpdate, bssmap.QueuingIndication, bssmap.VgcsQueuingIndication
+"""These come in ordinary calls and need no action, so they are logged only at debug level."""
+_UNUSED = (
     *(layer3.Uncoded, mm.MmStatus, mm.ImsiDetachIndication, mm.CmServiceAbort),
     *(rr.UplinkRelease, rr.TalkerIndication, bssmap.HandoverPerformed),
     *(bssmap.BlockingAcknowledge, bssmap.UnblockingAcknowledge, bssmap.ResetCircuitAcknowledge),
@@ -26,6 +27,7 @@ _NEEDLESS = (
     *(bssmap.ResetIpResourceAcknowledge, bssmap.HandoverRequestAcknowledge),
     *(bssmap.HandoverDetect, bssmap.HandoverComplete, bssmap.HandoverFailure),
 )
+"""A BSS may send these. When no procedure takes one, it is logged and does not count as a fault."""
 
 
 class Bss(BssapPeer):
@@ -34,21 +36,23 @@ class Bss(BssapPeer):
         stack: Stack,
         config: model.Bss,
         call_ids: Iterator[int],
-        new_visitor: Callable[["Bss", BssapConnection], ConnectionOwner],
+        new_mm_connection: Callable[["Bss", BssapConnection], ConnectionOwner],
         on_up: Callable[[str], None],
     ) -> None:
         super().__init__(stack, config.point_code, config.wire_coding, config.name)
         self.config = config
-        self.cell = config.find_cell
+        self.find_cell = config.find_cell
         self.foreign_plmn: str | None = None
+        """The PLMN of the BSS's cells, once the log has said that it differs from the MSC's."""
         self.bearers = Bearers(Circuits(config.circuits), call_ids, self._uses_circuits)
-        self.askers: dict[str, int] = {}
-        """M3: by IMSI, the call in which a subscriber last asked for the uplink here."""
-        self.waiting: dict[int, Callable[[], None]] = {}
-        """T7: by reference, what starts a call here once the one before it is cleared."""
-        self.held: Counter[int] = Counter()
-        """By reference, the connections of a call's group channels that are not released yet."""
-        self._new_visitor = new_visitor
+        self.last_call_by_imsi: dict[str, int] = {}
+        """The call in which each subscriber last asked for the uplink in this BSS (rule M3)."""
+        self.open_connections: Counter[int] = Counter()
+        """The number of call and resource controlling connections, for each call reference."""
+        self.held_legs: dict[int, Callable[[], None]] = {}
+        """For a call reference, the function that starts a new call's leg once the connections of
+        the earlier call are released (rule T7)."""
+        self._new_mm_connection = new_mm_connection
         self._on_up = on_up
         self.await_reset()
 
@@ -56,43 +60,49 @@ class Bss(BssapPeer):
         route = self.stack.router.routes.get(self.point_code)
         return bool(self.config.circuits or (route and route.uses_circuits))
 
-    def place(self, named: Cell | None) -> Cell | None:
-        """Our name for a cell, or else the sender's. None if the name fits no cell, or several."""
-        if named is None or named.ci is None:
-            return None
-        if cell := self.cell(named):
-            return cell
-        is_ambiguous = named.lac is None and any(c.ci == named.ci for c in self.config.cells)
-        return None if is_ambiguous else named._replace(plmn=None)
+    def resolve_cell(self, identifier: Cell | None) -> Cell | None:
+        """Return the configured cell that a Cell Identifier names.
 
-    def connect_for(
+        A cell that is not configured is returned as the BSS named it. The result is None if the
+        identifier names no single cell.
+        """
+        if identifier is None or identifier.ci is None:
+            return None
+        if cell := self.find_cell(identifier):
+            return cell
+        if identifier.lac is None and any(cell.ci == identifier.ci for cell in self.config.cells):
+            return None
+        return identifier._replace(plmn=None)
+
+    def connect_for_call(
         self, reference: int, first: Message, owner: ConnectionOwner
     ) -> BssapConnection | None:
-        channel = self.connect(first, owner, reference)
-        if channel:
-            self.held[reference] += 1
-            channel.when_released(partial(self._released, reference))
-        return channel
+        """Open a call controlling or resource controlling connection, and count it."""
+        connection = self.connect(first, owner, reference)
+        if connection:
+            self.open_connections[reference] += 1
+            connection.when_released(partial(self._on_connection_released, reference))
+        return connection
 
-    def _released(self, reference: int) -> None:
-        self.held[reference] -= 1
-        if not self.held[reference]:
-            del self.held[reference]
-            if start := self.waiting.pop(reference, None):
-                start()
+    def _on_connection_released(self, reference: int) -> None:
+        self.open_connections[reference] -= 1
+        if not self.open_connections[reference]:
+            del self.open_connections[reference]
+            if start_leg := self.held_legs.pop(reference, None):
+                start_leg()
 
-    def accept(self, channel: BssapConnection) -> ConnectionOwner:
-        return self._new_visitor(self, channel)
+    def accept(self, connection: BssapConnection) -> ConnectionOwner:
+        return self._new_mm_connection(self, connection)
 
     def came_up(self) -> None:
         self._on_up(self.name)
 
     def on_reset(self) -> None:
-        """After RESET the BSS blocks again what is still out of order (§3.1.4.1)."""
+        """RESET unblocks every circuit. The BSS then blocks the faulty ones again (§3.1.4.1)."""
         self.bearers.circuits.blocked.clear()
 
     def on_unhandled(self, port: BssapPort, message: Message) -> bool:
-        """What a BSS may send, and no call has a use for."""
+        """Answer or log a message that no call has taken. Return False if it is a BSS's error."""
         answer: Message | None = None
         match message:
             case bssmap.Uncoded() if message.code not in uncoded.BSSMAP_FROM_BSS:
@@ -104,13 +114,14 @@ class Bss(BssapPeer):
                 answer = bssmap.InternalHandoverRequiredReject(cause=Cause.CODEC_UNAVAILABLE)
             case mm.CmServiceRequest():
                 answer = mm.CmServiceReject(cause=mm.Cause.SERVICE_NOT_SUPPORTED)
-            case _ if isinstance(message, _EVERYDAY):
+            case _ if isinstance(message, _ROUTINE):
                 port.discard(f"{message.NAME} needs no action", kind=Kind.IGNORED)
                 return True
-            case _ if not isinstance(message, (bssmap.Uncoded, *_NEEDLESS)):
-                return self.bearers.manage(port, message)
-        outcome = "is refused: we do not offer it" if answer else "is passed over"
-        port.discard(f"{message.NAME} {outcome}", kind=Kind.NOTED)
+            case _ if not isinstance(message, (bssmap.Uncoded, *_UNUSED)):
+                return self.bearers.on_message(port, message)
+        verb = "refuses" if answer else "ignores"
+        reason = f"the MSC {verb} {message.NAME}, because it has no procedure for it here"
+        port.discard(reason, kind=Kind.NOTED)
         if answer:
             port.send(answer)
         return True

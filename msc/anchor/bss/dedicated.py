@@ -1,220 +1,208 @@
-"""A talker's dedicated connection, until it is cleared (S5, S6, M3)."""
+"""A talker's dedicated connection, and the assignment procedure on it (rules S5, S6 and M3).
 
-from msc.anchor.bss.bearer import Bearer
+A talker has such a connection in three cases: it is the caller, its BSS moves it from the group
+channel to a dedicated channel, or a handover has brought it to a dedicated channel. The states
+say where the mobile is. ASSIGNMENT COMPLETE and ASSIGNMENT FAILURE count only in the three states
+in which the MSC waits for them.
+"""
+
+from enum import Enum, auto
+
+from msc.anchor.bss.bearer import NO_BEARER, Bearer
+from msc.anchor.bss.deferred_clear import DeferredClear
 from msc.anchor.bss.leg import BssLeg
 from msc.anchor.call import termination
-from msc.anchor.call.area import Claim
+from msc.anchor.call.talker import Talker
 from msc.anchor.call.voice import VoicePort
 from msc.codec import bssmap, gcc, mm, rr
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import FULL_RATE_SPEECH, Cause
+from msc.codec.words import cause_text
 from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
-PARTING_SECONDS = 2
+
+class DedicatedState(Enum):
+    AWAITING_CONNECT = auto()
+    """The caller waits on its signalling channel until the originating cell is up."""
+    ASSIGNING_TO_GROUP = auto()
+    """The MSC has asked the BSS to move the caller to the group channel."""
+    ASSIGNING_DEDICATED = auto()
+    """The MSC has asked the BSS to give the caller a dedicated traffic channel."""
+    ASSIGNING_FROM_GROUP = auto()
+    """The MSC has asked the BSS to move a talker from the group channel to a dedicated one."""
+    ON_DEDICATED = auto()
+    CHANNEL_UNKNOWN = auto()
+    """The BSS did not answer an assignment to or from the group channel."""
+    CLEARED = auto()
 
 
-class Dedicated:
-    """A caller's, a later talker's that leaves the group channel, or a handed-over one's."""
+State = DedicatedState
+_ASSIGNING = State.ASSIGNING_TO_GROUP, State.ASSIGNING_DEDICATED, State.ASSIGNING_FROM_GROUP
+_BETWEEN_CHANNELS = State.ASSIGNING_TO_GROUP, State.ASSIGNING_FROM_GROUP, State.CHANNEL_UNKNOWN
 
+
+class DedicatedConnection:
     def __init__(
-        self, channel: BssapConnection, claim: Claim, bearer: Bearer | None = None
+        self, connection: BssapConnection, talker: Talker, bearer: Bearer | None = None
     ) -> None:
-        assert isinstance(claim.area, BssLeg)
-        self.is_moving = False
-        self.is_assigning = False
-        self._to_group = False
-        self._rule = "M3"
-        self._leg = claim.area
-        self._call = claim.area.call
-        self._claim = claim
-        self._channel = channel
+        """After a handover, `bearer` is the one that the new BSS has accepted."""
+        assert isinstance(talker.leg, BssLeg)
+        self._leg = talker.leg
+        self._call = talker.leg.call
+        self.state = State.ON_DEDICATED if self._call.is_active else State.AWAITING_CONNECT
+        self._rule, self._who = ("M3", "talker") if self._call.is_active else ("S6", "caller")
+        self._talker = talker
+        self._connection = connection
         self._bearer = bearer or Bearer(self._leg.bss.bearers, self.on_closed)
         self._bearer.on_reset = self.on_closed
-        self._timer = self._call.context.timer()
-        channel.owner, channel.call, claim.line = self, self._call.reference.number, self
+        self._timer = self._call.context.new_timer()
+        connection.owner, connection.call = self, self._call.reference.number
+        talker.connection = self
+
+    @property
+    def is_assigning(self) -> bool:
+        return self.state in _ASSIGNING
+
+    @property
+    def is_between_channels(self) -> bool:
+        return self.state in _BETWEEN_CHANNELS
 
     @property
     def port(self) -> VoicePort | None:
         return self._bearer.port
 
     def send(self, message: Message) -> None:
-        self._channel.send(message)
+        self._connection.send(message)
 
-    def connect(self) -> None:
-        call, priority, control = self._call, self._claim.priority, self._leg.control
+    def send_connect(self) -> None:
+        """Send the caller CONNECT, and ask the BSS for the caller's traffic channel (rule S6)."""
+        call, priority, signalling = self._call, self._talker.priority, self._leg.signalling
         self.send(
             gcc.Connect(
-                ti=call.floor.ti,
+                ti=call.uplink.ti,
                 broadcast=call.reference.broadcast,
                 reference=call.reference._replace(broadcast=False),
                 originator=True,
                 priority=priority,
             )
         )
-        self._rule = "S6"
-        self._await_assignment()
         if call.context.settings.caller_channel == "group" and not self._leg.has_talker_channel:
-            self.is_moving = self._to_group = True
-            self.send(
-                bssmap.AssignmentRequest(
-                    channel_type=FULL_RATE_SPEECH,
-                    reference=call.reference,
-                    talker_flag=True,
-                    priority=control.read(priority) if control else None,
-                )
+            request = bssmap.AssignmentRequest(
+                channel_type=FULL_RATE_SPEECH,
+                reference=call.reference,
+                talker_flag=True,
+                priority=signalling.usable_priority(priority) if signalling else None,
             )
+            self._assign(State.ASSIGNING_TO_GROUP, request)
         elif elements := self._bearer.open(call):
-            call.floor.set_parameters()
-            self.send(bssmap.AssignmentRequest(**elements))
+            call.uplink.send_set_parameter()
+            self._assign(State.ASSIGNING_DEDICATED, bssmap.AssignmentRequest(**elements))
         else:
-            self._stay("there is no free circuit or RTP socket")
+            self._keep_connection(State.ON_DEDICATED, NO_BEARER)
 
-    def take_from_group(self) -> None:
-        """M3: the talker is on the group channel, and its BSS has opened this connection for it."""
-        self.is_moving = True
+    def assign_from_group_channel(self) -> None:
+        """Ask for a dedicated channel for a talker that is on the group channel (rule M3)."""
         if elements := self._bearer.open(self._call):
-            self._await_assignment()
-            self.send(bssmap.AssignmentRequest(**elements))
+            self._assign(State.ASSIGNING_FROM_GROUP, bssmap.AssignmentRequest(**elements))
         else:
-            self._stay_on_group("there is no free circuit or RTP socket")
+            self._keep_group_channel(NO_BEARER)
 
-    def _await_assignment(self) -> None:
-        seconds = self._call.context.timeouts.assignment
-        self._timer.start(seconds, lambda: self._stay("there was no answer"))
-        self.is_assigning = True
+    def _assign(self, state: State, request: bssmap.AssignmentRequest) -> None:
+        self.state = state
+        self._timer.start(self._call.context.timeouts.assignment, self._on_timeout)
+        self.send(request)
 
-    def _assigned(self, complete: bssmap.AssignmentComplete) -> None:
+    def _on_complete(self, complete: bssmap.AssignmentComplete) -> None:
         self._timer.stop()
-        self.is_assigning, self.is_moving = False, self._to_group
-        where = "group" if self._to_group else "dedicated"
-        self._report(f"{self._who} talks on the {where} channel", where)
-        if self._to_group:
-            self.leave(Cause.CALL_CONTROL)
-            self._call.floor.set_parameters()
+        before, self.state = self.state, State.ON_DEDICATED
+        channel = "group" if before is State.ASSIGNING_TO_GROUP else "dedicated"
+        self._report(f"the {self._who} talks on the {channel} channel", channel)
+        if before is State.ASSIGNING_TO_GROUP:
+            self.clear(Cause.CALL_CONTROL)
         elif self.port:
             self.port.connect(complete.rtp)
-            self._call.changed(None)
-        if self._rule == "M3":  # On its new channel the mobile has attached the downlink again.
-            self._call.floor.set_parameters()
+            self._call.on_uplink_changed(None)
+        if before is not State.ASSIGNING_DEDICATED:
+            # A mobile resets its state attributes when it moves to or from the group channel.
+            self._call.uplink.send_set_parameter()
 
-    def _failed(self, why: str) -> None:
-        if self.is_moving and not self._to_group:
-            self._stay_on_group(why)
+    def _on_failure(self, failure: bssmap.AssignmentFailure) -> None:
+        why = f"the BSS sent {failure.NAME} with cause {cause_text(type(failure), failure.cause)}"
+        if self.state is State.ASSIGNING_FROM_GROUP:
+            self._keep_group_channel(why)
         else:
-            self.is_moving = self._to_group = False
-            self._stay(why)
+            self._bearer.close()  # Both sides count the circuit as idle (TS 48.008 §3.1.1.2).
+            self._keep_connection(State.ON_DEDICATED, why)
 
-    def _stay_on_group(self, why: str) -> None:
-        self.is_assigning = False
-        self._report(f"the talker keeps the group channel: to its assignment {why}", "group")
-        self.leave(Cause.CALL_CONTROL)
-        self._call.changed(None)
+    def _on_timeout(self) -> None:
+        self._bearer.close(self._connection)  # The BSS may be using the circuit.
+        seconds = self._call.context.timeouts.assignment
+        self._keep_connection(
+            State.CHANNEL_UNKNOWN if self.is_between_channels else State.ON_DEDICATED,
+            f"the BSS did not answer ASSIGNMENT REQUEST within {seconds:g} s",
+        )
 
-    def _stay(self, why: str) -> None:
+    def _keep_group_channel(self, why: str) -> None:
+        self.state = State.CLEARED
+        self._report(f"the talker stays on the group channel, because {why}", "group")
+        self.clear(Cause.CALL_CONTROL)
+        self._call.on_uplink_changed(None)
+
+    def _keep_connection(self, state: State, why: str) -> None:
         self._timer.stop()
-        self.is_assigning = False
-        self._bearer.close()
-        channel = "unknown" if self.is_moving else "dedicated"
-        self._report(f"{self._who} keeps its connection: to its assignment {why}", channel)
-        self._call.floor.set_parameters()
-
-    @property
-    def _who(self) -> str:
-        return "the caller" if self._rule == "S6" or not self._call.is_active else "the talker"
+        self.state = state
+        channel = "unknown" if state is State.CHANNEL_UNKNOWN else "dedicated"
+        self._report(f"the {self._who} keeps its connection, because {why}", channel)
+        self._call.uplink.send_set_parameter()
 
     def _report(self, reason: str, channel: str) -> None:
-        self._call.report(Kind.TALKER_CHANNEL, self._rule, reason, self._claim, channel=channel)
+        self._call.report(Kind.TALKER_CHANNEL, self._rule, reason, self._talker, channel=channel)
 
-    def leave(self, cause: int, farewell: gcc.Termination | None = None) -> None:
-        self._claim.line = None
+    def clear(self, cause: int, termination: gcc.Termination | None = None) -> None:
+        """Send the TERMINATION, if there is one, and clear the connection.
+
+        During an assignment, both wait for the BSS's answer.
+        """
+        before, self.state = self.state, State.CLEARED
+        self._talker.connection = None
         self._timer.stop()
-        self._bearer.close(self._channel)
-        if self.is_assigning:
-            _Parting(self._leg, self._channel, cause, farewell, self.is_moving, self._to_group)
+        self._bearer.close(self._connection)
+        if before in _ASSIGNING:
+            to_group = before is State.ASSIGNING_TO_GROUP
+            from_group = before is State.ASSIGNING_FROM_GROUP
+            DeferredClear(self._leg, self._connection, cause, termination, from_group, to_group)
             return
-        if farewell:
-            self.send(farewell)
-        self._channel.clear(cause)
+        if termination:
+            self.send(termination)
+        self._connection.clear(cause)
 
     def on_message(self, message: Message) -> bool:
         call = self._call
         match message:
-            case bssmap.AssignmentComplete() if call.is_active:
-                self._assigned(message)
-            case bssmap.AssignmentFailure() if call.is_active:
-                self._failed(f"the BSS answered with cause {message.cause:#04x}")
+            case bssmap.AssignmentComplete() if self.is_assigning:
+                self._on_complete(message)
+            case bssmap.AssignmentFailure() if self.is_assigning:
+                self._on_failure(message)
             case rr.UplinkRelease() | bssmap.UplinkReleaseIndication():
-                reason = f"{self._who} let go on its own channel"
-                call.floor.withdraw(self._rule, reason, kind=Kind.RELEASED)
+                reason = f"the {self._who} released the uplink on its dedicated channel"
+                call.uplink.withdraw(self._rule, reason, kind=Kind.RELEASED)
             case gcc.TerminationRequest():
-                termination.request(call, self._leg, message, self.send)
+                termination.on_request(call, self._leg, message, self.send)
             case gcc.Status():
-                call.floor.status(self._leg, message)
+                call.uplink.on_status(self._leg, message)
             case bssmap.ClearRequest() | mm.CmServiceAbort() | mm.ImsiDetachIndication():
-                self.on_closed(f"{message.NAME} came")
+                self.on_closed(f"the MSC received {message.NAME}")
             case _:
-                return self._leg.mobility.on_message(self._leg, self._channel, message)
+                return self._leg.handovers.on_message(self._leg, self._connection, message)
         return True
 
     def on_closed(self, reason: str) -> None:
-        self.is_assigning = False
-        if self._call.is_active:
-            self._call.floor.withdraw("U8", f"{self._who}'s connection is lost: {reason}")
-        else:
-            self.leave(Cause.CALL_CONTROL)
-            self._call.end("S5", f"the caller left before CONNECT: {reason}", has_talker=False)
-
-
-class _Parting:
-    """S6: a talker that is to go while its assignment is open.
-
-    The mobile is between two channels and would miss a TERMINATION. On an early CLEAR COMMAND,
-    osmo-bsc releases the group channel too, and goes on notifying it.
-    """
-
-    def __init__(
-        self,
-        leg: BssLeg,
-        channel: BssapConnection,
-        cause: int,
-        farewell: gcc.Termination | None,
-        is_moving: bool,
-        to_group: bool,
-    ) -> None:
-        self._leg = leg
-        self._channel = channel
-        self._cause = cause
-        self._farewell = farewell
-        self._from_group = is_moving and not to_group
-        self._to_group = to_group
-        self._timer = leg.call.context.timer()
-        self._timer.start(PARTING_SECONDS, lambda: self._finish(None))
-        channel.owner = self
-        leg.partings += 1
-        if to_group and leg.control:
-            leg.control.await_caller()
-
-    def on_message(self, message: Message) -> bool:
-        if isinstance(message, bssmap.AssignmentComplete):
-            self._finish(self._to_group)
-        elif isinstance(message, bssmap.AssignmentFailure | bssmap.ClearRequest):
-            self._finish(self._from_group)
-        else:
-            self._channel.discard(f"{message.NAME} crossed the clearing", kind=Kind.IGNORED)
-        return True
-
-    def on_closed(self, reason: str) -> None:
-        self._finish(False)
-
-    def _finish(self, is_on_group: bool | None) -> None:
-        leg = self._leg
-        self._timer.stop()
-        leg.partings -= 1
-        if self._farewell:
-            (leg.channel if is_on_group and leg.channel else self._channel).send(self._farewell)
-        self._channel.clear(self._cause)
-        if leg.call.is_over:
-            leg.close()
-        elif self._to_group and leg.control:
-            leg.control.turn_away(may_be_there=is_on_group is not False)
+        if self.state is State.AWAITING_CONNECT:
+            self.clear(Cause.CALL_CONTROL)
+            reason = f"the caller left before CONNECT: {reason}"
+            self._call.end("S5", reason, is_talker_reachable=False)
+            return
+        if self.is_assigning:  # No answer can come, so the clearing must not wait for one.
+            self.state = State.CHANNEL_UNKNOWN if self.is_between_channels else State.ON_DEDICATED
+        self._call.uplink.withdraw("U8", f"the {self._who}'s connection was lost: {reason}")

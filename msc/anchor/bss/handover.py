@@ -1,12 +1,24 @@
-"""A talker's handover to a cell of another BSS of this MSC (M2)."""
+"""The external handover of a talker to a cell of this MSC (rule M2, TS 48.008 §3.1.5).
 
-from msc.anchor.bss.bearer import Bearer
-from msc.anchor.bss.control import BssControl
-from msc.anchor.bss.dedicated import Dedicated
+    old BSS                     MSC                     new BSS
+    HANDOVER REQUIRED  -->      REQUESTED          -->  HANDOVER REQUEST
+    HANDOVER COMMAND   <--      COMMANDED          <--  HANDOVER REQUEST ACKNOWLEDGE
+                                                   <--  HANDOVER DETECT
+    HANDOVER SUCCEEDED <--      ENDED              <--  HANDOVER COMPLETE
+    or CLEAR COMMAND
+
+The uplink record keeps the talker in its old cell until HANDOVER COMPLETE.
+"""
+
+from enum import Enum, auto
+
+from msc.anchor.bss.bearer import NO_BEARER, Bearer
+from msc.anchor.bss.dedicated import DedicatedConnection
 from msc.anchor.bss.leg import BssLeg
-from msc.anchor.call.area import Claim
-from msc.anchor.call.call_table import Switch
-from msc.anchor.rules import handover
+from msc.anchor.bss.uplink_signalling import BssSignalling
+from msc.anchor.call.call_table import CallTable
+from msc.anchor.call.talker import Talker
+from msc.anchor.rules import handover as handover_rules
 from msc.codec import bssmap, gcc
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import FULL_RATE_SPEECH, NO_CIPHERING, Cause
@@ -16,123 +28,153 @@ from msc.codec.words import cause_text
 from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
-_MAX_HELD = 16
+_MAX_HELD_MESSAGES = 16
 
 
-class Handovers:
-    """Takes what the talker's own BSS says of a handover."""
+class HandoverState(Enum):
+    REQUESTED = auto()
+    """The MSC waits for the new BSS to answer HANDOVER REQUEST."""
+    COMMANDED = auto()
+    """The old BSS has been sent HANDOVER COMMAND, and the mobile is between the two cells."""
+    ENDED = auto()
 
-    def __init__(self, call_table: Switch) -> None:
-        self._switch = call_table
 
-    def on_message(self, leg: BssLeg, channel: BssapConnection, message: Message) -> bool:
-        talker = leg.call.floor.talker_in(leg)
+REQUESTED, COMMANDED, ENDED = HandoverState
+_FROM_NEW_BSS: dict[type[Message], tuple[HandoverState, ...]] = {
+    # The states in which each message of the new BSS counts.
+    bssmap.HandoverRequestAcknowledge: (REQUESTED,),
+    bssmap.HandoverDetect: (COMMANDED,),
+    bssmap.HandoverComplete: (COMMANDED,),
+    bssmap.HandoverFailure: (REQUESTED, COMMANDED),
+    bssmap.ClearRequest: (REQUESTED, COMMANDED),
+}
+
+
+class HandoverControl:
+    """Handles the handover messages of the BSS that has the talker."""
+
+    def __init__(self, call_table: CallTable) -> None:
+        self._call_table = call_table
+
+    def on_message(self, leg: BssLeg, connection: BssapConnection, message: Message) -> bool:
+        talker = leg.call.uplink.talker_in(leg)
         if talker is None:
             return False
-        running = talker.transfer if isinstance(talker.transfer, _Handover) else None
+        running = talker.handover if isinstance(talker.handover, Handover) else None
         match message:
             case bssmap.HandoverPerformed():
                 if running:
-                    running.fail("its BSS has handed it over by itself")
-                leg.call.floor.moved(leg.bss.place(message.cell))
+                    running.fail("the old BSS performed an internal handover instead")
+                leg.call.uplink.on_talker_moved(leg.bss.resolve_cell(message.cell))
             case bssmap.HandoverRequired() if running:
-                channel.discard("HANDOVER REQUIRED is repeated", kind=Kind.IGNORED)
+                reason = "HANDOVER REQUIRED is ignored, because the handover is already under way"
+                connection.discard(reason, kind=Kind.IGNORED)
             case bssmap.HandoverRequired():
-                return self._required(leg, channel, talker, message)
-            case bssmap.HandoverFailure() if running:
-                running.fail(f"it is back on its old channel: {_cause(message)}")
+                return self._on_required(leg, connection, talker, message)
+            case bssmap.HandoverFailure() if running and running.state is COMMANDED:
+                running.fail(f"the talker is back on its old channel: {_describe(message)}")
             case _:
                 return False
         return True
 
-    def on_request(self, leg: BssLeg) -> None:
-        """A BSS without talker priority would drop the arriving talker on our REJECT."""
-        talker = leg.call.floor.talker
-        if talker and isinstance(running := talker.transfer, _Handover) and running.target is leg:
-            if leg.control and not leg.control.has_priority and not running.is_commanded:
-                running.fail("its new BSS has asked for the uplink")
+    def on_uplink_request(self, leg: BssLeg) -> None:
+        """Give up a handover into a BSS without talker priority that has asked for the uplink.
 
-    def _required(
+        That BSS would drop the arriving talker when it gets UPLINK REJECT COMMAND.
+        """
+        talker = leg.call.uplink.talker
+        if talker and isinstance(running := talker.handover, Handover) and running.new_leg is leg:
+            if leg.signalling and not leg.signalling.has_talker_priority:
+                if running.state is REQUESTED:
+                    running.fail("the new BSS asked for the uplink")
+
+    def _on_required(
         self,
         leg: BssLeg,
-        channel: BssapConnection,
-        talker: Claim,
+        connection: BssapConnection,
+        talker: Talker,
         required: bssmap.HandoverRequired,
     ) -> bool:
-        call, register = leg.call, self._switch.register
-        cells = filter(None, map(register.locate, required.preferred_cells))
-        places = [handover.Place(c, c in call.group.cells, register.serves(c)) for c in cells]
-        if not places:
+        call, gcr = leg.call, self._call_table.gcr
+        candidates = [
+            handover_rules.Candidate(cell, cell in call.group.cells, gcr.is_own_cell(cell))
+            for cell in filter(None, map(gcr.find_cell, required.preferred_cells))
+        ]
+        if not candidates:
             return False
-        decision, cell = handover.target(places)
-        target = next((area for area in call.areas.values() if cell in area.cells), None)
-        line = talker.line
-        is_settled = talker.is_confirmed and not (line and (line.is_assigning or line.is_moving))
-        if decision.is_accepted and isinstance(target, BssLeg) and call.is_active and is_settled:
-            _Handover(talker, leg, channel, required, target, cell).request(decision.reason)
+        decision, cell = handover_rules.target(candidates)
+        new_leg = next((other for other in call.legs.values() if cell in other.cells), None)
+        own = talker.connection
+        is_ready = talker.is_confirmed and not (
+            own and (own.is_assigning or own.is_between_channels)
+        )
+        if decision.is_accepted and isinstance(new_leg, BssLeg) and call.is_active and is_ready:
+            Handover(talker, leg, connection, required, new_leg, cell).request(decision.reason)
             return True
         reason = "the talker is not on its channel yet" if decision.is_accepted else decision.reason
         call.report(Kind.HANDOVER_FAILED, "M2", reason, talker, target=cell)
-        _reject(channel, required, decision.cause or Cause.CALL_CONTROL)
+        _reject(connection, required, decision.cause or Cause.CALL_CONTROL)
         if decision.cause:
-            call.floor.withdraw(decision.rule, decision.reason, decision.cause)
+            call.uplink.withdraw(decision.rule, decision.reason, decision.cause)
         return True
 
 
-def _cause(message: bssmap.HandoverFailure | bssmap.ClearRequest) -> str:
-    return f"{message.NAME} came with cause {cause_text(type(message), message.cause)}"
+def _describe(message: bssmap.HandoverFailure | bssmap.ClearRequest) -> str:
+    return f"the BSS sent {message.NAME} with cause {cause_text(type(message), message.cause)}"
 
 
-def _reject(channel: BssapConnection, required: bssmap.HandoverRequired, cause: int) -> None:
+def _reject(connection: BssapConnection, required: bssmap.HandoverRequired, cause: int) -> None:
     if required.response_request:
-        channel.send(bssmap.HandoverRequiredReject(cause=cause))
+        connection.send(bssmap.HandoverRequiredReject(cause=cause))
 
 
-class _Handover:
-    """Owns the connection to the new BSS. The talker is in the old cell until it is complete."""
+class Handover:
+    """One attempt at a handover. It owns the connection to the new BSS."""
 
     def __init__(
         self,
-        talker: Claim,
-        origin: BssLeg,
-        old: BssapConnection,
+        talker: Talker,
+        old_leg: BssLeg,
+        old_connection: BssapConnection,
         required: bssmap.HandoverRequired,
-        target: BssLeg,
+        new_leg: BssLeg,
         cell: Cell,
     ) -> None:
-        self.target = target
-        self.is_commanded = False
+        self.state = REQUESTED
+        self.new_leg = new_leg
         self._talker = talker
-        self._origin = origin
-        self._old = old
+        self._old_leg = old_leg
+        self._old_connection = old_connection
         self._required = required
         self._cell = cell
-        self._call = origin.call
-        self._new: BssapConnection | None = None
-        self._bearer = Bearer(target.bss.bearers, self.on_closed)
-        self._timer = self._call.context.timer()
+        self._call = old_leg.call
+        self._new_connection: BssapConnection | None = None
+        self._bearer = Bearer(new_leg.bss.bearers, self.on_closed)
+        self._timer = self._call.context.new_timer()
         self._held: list[gcc.GroupControl] = []
-        stays_dedicated = talker.line or target.has_talker_channel
-        has_channel = target.cell_states()[cell] == "up"
-        self._group: BssControl | None = (
-            target.control if has_channel and not stays_dedicated else None
+        needs_dedicated = talker.connection or new_leg.has_talker_channel
+        has_group_channel = new_leg.cell_states()[cell] == "up"
+        self._group_signalling: BssSignalling | None = (
+            new_leg.signalling if has_group_channel and not needs_dedicated else None
         )
-        """The new BSS's uplink control, if the talker goes to a group channel."""
-        talker.transfer = self
+        """The new leg's signalling if the target is a group channel, and otherwise None."""
+        talker.handover = self
 
     def _report(self, kind: Kind, reason: str, **fields: object) -> None:
         self._call.report(kind, "M2", reason, self._talker, target=self._cell, **fields)
 
     def request(self, reason: str) -> None:
-        call, talker, control = self._call, self._talker, self.target.control
-        self._report(Kind.HANDOVER_STARTED, reason, channel="group" if self._group else "dedicated")
+        """Open a connection to the new BSS with HANDOVER REQUEST."""
+        call, talker, signalling = self._call, self._talker, self.new_leg.signalling
+        channel = "group" if self._group_signalling else "dedicated"
+        self._report(Kind.HANDOVER_STARTED, reason, channel=channel)
         elements = (
             {"channel_type": FULL_RATE_SPEECH, "talker_flag": True}
-            if self._group
+            if self._group_signalling
             else self._bearer.open(call)
         )
         if elements is None:
-            self.fail("there is no free circuit or RTP socket", Cause.NO_RADIO_RESOURCE)
+            self.fail(NO_BEARER, Cause.NO_RADIO_RESOURCE)
             return
         plmn = call.context.settings.plmn
         request = bssmap.HandoverRequest(
@@ -144,112 +186,113 @@ class _Handover:
             reference=call.reference,
             old_to_new=self._required.old_to_new,
             imsi=talker.subscriber.imsi if talker.subscriber else None,
-            priority=control.read(talker.priority) if control else None,
+            priority=signalling.usable_priority(talker.priority) if signalling else None,
             **elements,
         )
-        self._new = self.target.bss.connect(request, self, call.reference.number)
-        if self._new is None:
+        self._new_connection = self.new_leg.bss.connect(request, self, call.reference.number)
+        if self._new_connection is None:
             self.fail("the new BSS is down", Cause.EQUIPMENT_FAILURE)
         else:
-            self._wait()
+            self._start_timer()
 
-    def _wait(self) -> None:
-        self._timer.start(self._call.context.timeouts.assignment, self._timed_out)
+    def _start_timer(self) -> None:
+        self._timer.start(self._call.context.timeouts.assignment, self._on_timeout)
 
-    def _timed_out(self) -> None:
-        if self.is_commanded:  # Nobody knows where the mobile is.
-            self._call.floor.withdraw("M2", "the talker's handover was not completed in time")
+    def _on_timeout(self) -> None:
+        if self.state is COMMANDED:  # Neither BSS has reported the mobile.
+            self._call.uplink.withdraw("M2", "the talker's handover was not completed in time")
         else:
-            self.fail("the new BSS did not answer", Cause.EQUIPMENT_FAILURE)
+            self.fail("the new BSS did not answer HANDOVER REQUEST", Cause.EQUIPMENT_FAILURE)
 
     def hold(self, message: gcc.GroupControl) -> bool:
-        if has_room := self.is_commanded and len(self._held) < _MAX_HELD:
+        if is_held := self.state is COMMANDED and len(self._held) < _MAX_HELD_MESSAGES:
             self._held.append(message)
-        return has_room
+        return is_held
 
     def on_message(self, message: Message) -> bool:
+        if self.state not in _FROM_NEW_BSS.get(type(message), ()):
+            return False
         match message:
-            case bssmap.HandoverRequestAcknowledge() if not self.is_commanded:
-                self._command(message)
-            case bssmap.HandoverDetect() if self.is_commanded:
-                pass
-            case bssmap.HandoverComplete() if self.is_commanded:
-                self._complete()
-            case bssmap.HandoverFailure() if self._group and not self.is_commanded:
-                self._drop_new()
-                self._group = None
-                self.request(f"for the group channel, {_cause(message)}")
+            case bssmap.HandoverRequestAcknowledge():
+                self._send_command(message)
+            case bssmap.HandoverComplete():
+                self._on_complete()
+            case bssmap.HandoverFailure() if self._group_signalling and self.state is REQUESTED:
+                self._clear_new_connection()
+                self._group_signalling = None
+                self.request(f"the group channel was refused: {_describe(message)}")
             case bssmap.HandoverFailure() | bssmap.ClearRequest():
-                self.on_closed(_cause(message), message.cause)
-            case _:
-                return False
+                self.on_closed(_describe(message), message.cause)
         return True
 
     def on_closed(self, reason: str, cause: int = Cause.EQUIPMENT_FAILURE) -> None:
-        """A mobile that has been sent off comes back to its old BSS, or else the timer ends it."""
-        if self.is_commanded:
-            self._drop_new()
+        """After HANDOVER COMMAND, the MSC goes on waiting for the mobile to return to its cell."""
+        if self.state is COMMANDED:
+            self._clear_new_connection()
         else:
-            self.fail(f"from the new BSS: {reason}", cause)
+            self.fail(f"the handover failed in the new BSS: {reason}", cause)
 
-    def _command(self, answer: bssmap.HandoverRequestAcknowledge) -> None:
-        self.is_commanded = True
+    def _send_command(self, answer: bssmap.HandoverRequestAcknowledge) -> None:
+        self.state = COMMANDED
         if self._bearer.port:
             self._bearer.port.connect(answer.rtp)
-        self._wait()
+        self._start_timer()
         cell = self._cell._replace(plmn=self._call.context.settings.plmn)
-        self._old.send(
+        self._old_connection.send(
             bssmap.HandoverCommand(layer3=answer.layer3, cell=cell, new_to_old=answer.new_to_old)
         )
 
-    def _complete(self) -> None:
-        talker, floor, origin, new = self._talker, self._call.floor, self._origin, self._new
-        assert new
-        if self._group and self._group is not self.target.control:
-            floor.withdraw("M2", "the talker's new area has left the call")
+    def _on_complete(self) -> None:
+        talker, uplink, old_leg = self._talker, self._call.uplink, self._old_leg
+        assert self._new_connection
+        if self._group_signalling and self._group_signalling is not self.new_leg.signalling:
+            uplink.withdraw("M2", "the talker's new BSS left the call during the handover")
             return
-        self._timer.stop()
-        talker.transfer = None
-        if talker.line:
-            talker.line.leave(Cause.HANDOVER_SUCCESSFUL)
-        elif origin.control:
-            self._old.send(bssmap.HandoverSucceeded())
-            if origin is not self.target or not self._group:
-                origin.control.expel(talker)
-        talker.area = self.target
-        if self._group:
-            self._drop_new()
+        self._end()
+        if talker.connection:
+            talker.connection.clear(Cause.HANDOVER_SUCCESSFUL)
+        elif old_leg.signalling:
+            self._old_connection.send(bssmap.HandoverSucceeded())
+            if old_leg is not self.new_leg or not self._group_signalling:
+                old_leg.signalling.remove_from_group_channel()
+        talker.leg = self.new_leg
+        if self._group_signalling:
+            self._clear_new_connection()
         else:
-            Dedicated(new, talker, self._bearer)
-        floor.moved(self._cell, self.target)
-        if floor.talker is talker:
-            floor.set_parameters()
-            self._pass_on()
+            DedicatedConnection(self._new_connection, talker, self._bearer)
+        uplink.on_talker_moved(self._cell, self.new_leg)
+        if uplink.talker is talker:
+            uplink.send_set_parameter()
+            self._send_held_messages()
 
-    def _pass_on(self) -> None:
+    def _send_held_messages(self) -> None:
         for message in self._held:
-            self._call.floor.to_talker(message)
+            self._call.uplink.send_to_talker(message)
 
-    def _drop_new(self) -> None:
-        new, self._new = self._new, None
-        self._bearer.close(new)
-        if new:
-            new.clear()
+    def _clear_new_connection(self) -> None:
+        connection, self._new_connection = self._new_connection, None
+        self._bearer.close(connection)
+        if connection:
+            connection.clear()
 
-    def _end(self, reason: str) -> None:
+    def _end(self) -> None:
+        self.state, self._talker.handover = ENDED, None
         self._timer.stop()
-        self._talker.transfer = None
+
+    def _abort(self, reason: str) -> HandoverState:
+        """End the handover without success, and return the state that it was in."""
+        state = self.state
+        self._end()
         self._report(Kind.HANDOVER_FAILED, reason)
-        self._drop_new()
+        self._clear_new_connection()
+        return state
 
     def fail(self, reason: str, cause: int = Cause.CALL_CONTROL) -> None:
-        """The talker stays where it is."""
-        self._end(reason)
-        if not self.is_commanded:
-            _reject(self._old, self._required, cause)
-        self._pass_on()
+        """End the handover. The talker keeps the uplink on its old channel."""
+        if self._abort(reason) is REQUESTED:
+            _reject(self._old_connection, self._required, cause)
+        self._send_held_messages()
 
     def cancel(self, reason: str) -> None:
-        self._end(reason)
-        if self.is_commanded and self._group and self.target.control:
-            self.target.control.expel(self._talker)
+        if self._abort(reason) is COMMANDED and self._group_signalling and self.new_leg.signalling:
+            self.new_leg.signalling.remove_from_group_channel()

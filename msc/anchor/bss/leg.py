@@ -1,193 +1,230 @@
-"""A call in one BSS: its controlling connection, which carries every uplink message."""
+"""The leg of a call in one BSS, with its VGCS/VBS call controlling connection.
+
+The leg sends VGCS/VBS SETUP. After VGCS/VBS SETUP ACK it tells the BSS the state of the uplink,
+and opens a `ResourceConnection` for each cell. All uplink messages use the call controlling
+connection. `_ACCEPTED_IN` says which message counts in which `LegState`.
+"""
 
 from typing import Protocol
 
 from msc.anchor.bss.bss import Bss
-from msc.anchor.bss.control import BssControl, PlainControl, PriorityControl
-from msc.anchor.bss.resource import MAX_SHARED_CELLS, Resource
+from msc.anchor.bss.resource import MAX_SHARED_CELLS, CellState, ResourceConnection
+from msc.anchor.bss.uplink_signalling import BasicSignalling, BssSignalling, PrioritySignalling
 from msc.anchor.call import termination
-from msc.anchor.call.area import Claim
 from msc.anchor.call.call import Call
-from msc.anchor.call.leg import Leg
+from msc.anchor.call.leg import CallLeg, LegState
+from msc.anchor.call.talker import Talker
 from msc.anchor.call.voice import VoicePort
 from msc.codec import bssap, bssmap, gcc, rr
 from msc.codec.base import NORMAL, DecodeError, Message
 from msc.codec.bssmap_ie import Features
 from msc.codec.identity import Cell, Identity
 from msc.codec.layer3 import Layer3
+from msc.codec.words import cause_text
 from msc.config.model import Subscriber
 from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
+_CELL_DOWN = CellState.DOWN
+_JOINED = (LegState.JOINED,)
+_ACCEPTED_IN: dict[type[Message], tuple[LegState, ...]] = {
+    # Every other message counts only in the state JOINED.
+    bssmap.VgcsSetupAck: (LegState.SETUP_SENT,),
+    bssmap.VgcsSetupRefuse: (LegState.SETUP_SENT,),
+    bssmap.ClearRequest: (LegState.SETUP_SENT, LegState.JOINED),
+}
 
-class Mobility(Protocol):
-    """What a leg leaves to `handover.py`."""
 
-    def on_message(self, leg: "BssLeg", channel: BssapConnection, message: Message) -> bool:
-        """A message about the talker, from its side. Return False if it is none for a handover."""
+class HandoverHandler(Protocol):
+    """What a leg passes on to `HandoverControl` (bss/handover.py)."""
 
-    def on_request(self, leg: "BssLeg") -> None:
-        """The leg's BSS has asked for the uplink."""
+    def on_message(self, leg: "BssLeg", connection: BssapConnection, message: Message) -> bool:
+        """Handle a message about the talker's handover. Return False for any other message."""
+
+    def on_uplink_request(self, leg: "BssLeg") -> None:
+        """Note that this leg's BSS has asked for the uplink during a handover."""
 
 
-class BssLeg(Leg):
-    control: BssControl | None
+class BssLeg(CallLeg):
+    call: Call
+    signalling: BssSignalling | None
 
-    def __init__(self, call: Call, bss: Bss, cells: tuple[Cell, ...], mobility: "Mobility") -> None:
+    def __init__(
+        self, call: Call, bss: Bss, cells: tuple[Cell, ...], handovers: HandoverHandler
+    ) -> None:
         super().__init__(call, bss.name, cells)
-        self.mobility = mobility
-        self.has_talker_channel = False
         self.bss = bss
-        self.channel: BssapConnection | None = None
-        self.partings = 0
-        """S6: the talkers here that are to go, and whose assignments are still open."""
-        self._resources: dict[Cell, Resource] = {}
+        self.handovers = handovers
+        self.connection: BssapConnection | None = None
+        self.has_talker_channel = False
+        """The BSS has agreed to put every talker on a dedicated channel (rule M3)."""
+        self.deferred_clears = 0
+        """The number of dedicated connections in this BSS that wait to be cleared (rule S6)."""
+        self._resources: dict[Cell, ResourceConnection] = {}
 
-    def _connect(self) -> bool:
-        if self.channel or not self.bss.is_up:
-            return False
-        call = self.call
-        if call.reference.number in self.bss.held:
-            self.bss.waiting[call.reference.number] = self.start
-            reason = "it waits until the BSS has cleared the earlier cells of this reference"
+    def _send_setup(self) -> LegState:
+        call, bss = self.call, self.bss
+        if not bss.is_up:
+            return LegState.DOWN
+        if call.reference.number in bss.open_connections:
+            bss.held_legs[call.reference.number] = self.start
+            reason = "the BSS has not yet cleared an earlier call with this reference"
             call.report(Kind.AREA_HELD, "T7", reason, bss=self.name)
-            return False
+            return LegState.HELD
         setup = bssmap.VgcsSetup(
             reference=call.reference,
             resource_priority=call.resource_priority,
-            features=call.features,
+            features=call.offered_features,
         )
-        self.channel = self.bss.connect_for(call.reference.number, setup, self)
-        if self.channel:
-            self.channel.decode = bssap.decode_repeating
-        return True
+        self.connection = bss.connect_for_call(call.reference.number, setup, self)
+        if self.connection is None:
+            return LegState.UNREACHABLE
+        self.connection.decode = bssap.decode_repeating
+        return LegState.SETUP_SENT
 
-    def _accepted(self, channel: BssapConnection, echoed: Features | None) -> None:
-        """S4: the present uplink state, then the cells."""
-        has = self.bss.config.draft_features if self.bss.coding.draft else echoed or 0
-        agreed = self.call.features & has
+    def _on_setup_ack(self, connection: BssapConnection, features: Features | None) -> None:
+        """Agree on the features, send the state of the uplink, and set the cells up (rule S4)."""
+        supported = self.bss.config.draft_features if self.bss.coding.draft else features or 0
+        agreed = self.call.offered_features & supported
         self.shares_link = Features.LINK_SHARING in agreed
-        self.reestablishes = Features.REESTABLISHMENT in agreed
         self.has_talker_channel = Features.TALKER_CHANNEL in agreed
-        kind = PriorityControl if Features.TALKER_PRIORITY in agreed else PlainControl
-        self._join(kind(channel, self.call.floor, self))
+        kind = PrioritySignalling if Features.TALKER_PRIORITY in agreed else BasicSignalling
+        self._join(kind(connection, self.call.uplink, self), LegState.JOINED)
         size = MAX_SHARED_CELLS if self.shares_link else 1
         resources = [
-            Resource(self, self.bss, self.cells[at : at + size], self._from_talker)
+            ResourceConnection(
+                self.call, self, self.bss, self.cells[at : at + size], agreed, self._on_from_talker
+            )
             for at in range(0, len(self.cells), size)
         ]
         self._resources = {cell: resource for resource in resources for cell in resource.cells}
-        self.call.floor.brief(self)
+        self.call.uplink.send_uplink_state(self)
         for resource in resources:
-            if self.control:  # One that fails at once may have ended the call.
+            if self.state is LegState.JOINED:  # A cell that failed at once may have ended the call.
                 resource.start()
 
-    def close(self) -> None:
-        if self.partings:
-            self._suspend()
+    def release(self) -> None:
+        if self.deferred_clears:
+            self._stop(LegState.CLEARING_DEFERRED)
         else:
-            self._leave()
+            super().release()
 
-    def _suspend(self) -> None:
-        super()._suspend()
-        if self.channel:
-            self.channel.owner = None
+    def _stop(self, state: LegState) -> None:
+        super()._stop(state)
+        if self.connection:
+            self.connection.owner = None
         for resource in dict.fromkeys(self._resources.values()):
-            resource.suspend()
+            resource.stop()
 
-    def _disconnect(self) -> None:
-        if self.bss.waiting.get(self.call.reference.number) == self.start:
-            del self.bss.waiting[self.call.reference.number]
-        if self.channel:
-            self.channel.clear()
-            self.channel = None
+    def _release_connections(self) -> None:
+        if self.bss.held_legs.get(self.call.reference.number) == self.start:
+            del self.bss.held_legs[self.call.reference.number]
+        if self.connection:
+            self.connection.clear()
+            self.connection = None
         resources, self._resources = self._resources, {}
         for resource in dict.fromkeys(resources.values()):
-            resource.close()
+            resource.clear()
 
     def on_message(self, message: Message) -> bool:
-        floor, control = self.call.floor, self.control
-        assert self.channel
+        if self.state not in _ACCEPTED_IN.get(type(message), _JOINED):
+            return False
+        uplink, signalling = self.call.uplink, self.signalling
+        assert self.connection
         match message:
-            case bssmap.UplinkRequest() if control:
-                if floor.talker and floor.talker.transfer:
-                    self.mobility.on_request(self)
-                self.call.request(self._claim(message, control))
-            case bssmap.UplinkRequestConfirmation() if control:
-                talker = self._sender(self._read(message.layer3), None)
-                floor.confirm(self, self.bss.place(message.cell), talker)
-            case bssmap.UplinkReleaseIndication() if control:
-                floor.release(self, control.read(message.priority), message.cause)
-            case bssmap.EmergencyResetIndication() if control:
-                sender = self._sender(self._read(message.layer3), message.identity)
-                floor.request_reset(self, sender, floor.rights_of(sender))
-            case bssmap.VgcsSetupAck() if not control:
-                self._accepted(self.channel, message.features)
+            case bssmap.UplinkRequest() if signalling:
+                if uplink.talker and uplink.talker.handover:
+                    self.handovers.on_uplink_request(self)
+                self.call.request_uplink(self._read_request(message, signalling))
+            case bssmap.UplinkRequestConfirmation():
+                sender = self._find_sender(self._decode_layer3(message.layer3), None)
+                is_accepted = uplink.on_confirmation(
+                    self, self.bss.resolve_cell(message.cell), sender
+                )
+                if self.has_talker_channel and is_accepted:
+                    self._remember_call_of(sender)
+            case bssmap.UplinkReleaseIndication() if signalling:
+                priority = signalling.usable_priority(message.priority)
+                uplink.on_release_indication(self, priority, message.cause)
+            case bssmap.EmergencyResetIndication():
+                sender = self._find_sender(self._decode_layer3(message.layer3), message.identity)
+                uplink.on_emergency_reset_indication(self, sender, uplink.rights_of(sender))
+            case bssmap.VgcsSetupAck():
+                self._on_setup_ack(self.connection, message.features)
             case bssmap.VgcsSetupRefuse() | bssmap.ClearRequest():
-                self.fail(f"it sent {message.NAME} with cause {message.cause:#04x}")
+                cause = cause_text(type(message), message.cause)
+                self.fail(f"the BSS sent {message.NAME} with cause {cause}")
             case _:
-                return control is not None and self._from_talker(message, self.channel, None)
+                return self._on_from_talker(message, self.connection, None)
         return True
 
     def on_closed(self, reason: str) -> None:
-        self.channel = None
+        self.connection = None
         self.fail(reason)
 
-    def _from_talker(
-        self, message: Message, channel: BssapConnection, cells: tuple[Cell, ...] | None
+    def _on_from_talker(
+        self, message: Message, connection: BssapConnection, cells: tuple[Cell, ...] | None
     ) -> bool:
-        """A BSS may pass these on over the connection of the talker's `cells`."""
-        talker = self.call.floor.talker
-        is_elsewhere = cells and talker and talker.cell and talker.cell not in cells
+        """Handle a message from or about a talker on a group channel.
+
+        A BSS may send it on the call controlling connection, or on the resource controlling
+        connection of the talker's cell. In the second case `cells` are that connection's cells.
+        """
+        talker = self.call.uplink.talker
+        is_other_cell = cells and talker and talker.cell and talker.cell not in cells
         if isinstance(message, gcc.TerminationRequest):
-            termination.request(self.call, None if is_elsewhere else self, message, channel.send)
+            leg = None if is_other_cell else self
+            termination.on_request(self.call, leg, message, connection.send)
         elif not isinstance(message, gcc.Status):
-            return not is_elsewhere and self.mobility.on_message(self, channel, message)
-        elif is_elsewhere:
-            channel.discard("STATUS is not from the talker's cell", kind=Kind.UPLINK_DISCARDED)
+            return not is_other_cell and self.handovers.on_message(self, connection, message)
+        elif is_other_cell:
+            reason = "STATUS is discarded, because it does not come from the talker's cell"
+            connection.discard(reason, kind=Kind.UPLINK_DISCARDED)
         else:
-            self.call.floor.status(self, message)
+            self.call.uplink.on_status(self, message)
         return True
 
-    def _claim(self, request: bssmap.UplinkRequest, control: BssControl) -> Claim:
-        priority = control.read(request.priority) or NORMAL
+    def _read_request(self, request: bssmap.UplinkRequest, signalling: BssSignalling) -> Talker:
+        priority = signalling.usable_priority(request.priority) or NORMAL
         if not (request.cell or request.layer3 or request.identity):
-            return Claim(self, priority)
-        carried, cell = self._read(request.layer3), self.bss.place(request.cell)
-        is_on_channel = isinstance(carried, rr.TalkerIndication)
-        return Claim(self, priority, cell, self._sender(carried, request.identity), is_on_channel)
+            return Talker(self, priority)
+        layer3, cell = self._decode_layer3(request.layer3), self.bss.resolve_cell(request.cell)
+        sender = self._find_sender(layer3, request.identity)
+        if self.has_talker_channel:
+            self._remember_call_of(sender)
+        return Talker(self, priority, cell, sender, isinstance(layer3, rr.TalkerIndication))
 
-    def _read(self, layer3: bytes | None) -> Layer3 | None:
+    def _decode_layer3(self, octets: bytes | None) -> Layer3 | None:
         try:
-            return bssap.decode_layer3(layer3) if layer3 else None
+            return bssap.decode_layer3(octets) if octets else None
         except DecodeError as error:
-            if self.channel:
-                self.channel.discard(f"Layer 3 Information: {error}", layer3)
+            if self.connection:
+                reason = f"the Layer 3 Information element is ignored: {error}"
+                self.connection.discard(reason, octets)
             return None
 
-    def _sender(self, carried: Layer3 | None, identity: Identity | None) -> Subscriber | None:
-        """U5: who the mobile's own message names, or else the Mobile Identity element."""
+    def _find_sender(self, layer3: Layer3 | None, identity: Identity | None) -> Subscriber | None:
+        """Find the subscriber by the mobile's own message, or else by Mobile Identity (rule U5)."""
         find = self.call.context.vlr.find
-        if isinstance(carried, (rr.TalkerIndication, rr.PriorityUplinkRequest)):
-            sender = find(carried.identity) or find(identity)
-        else:
-            sender = find(identity)
-        if sender and self.has_talker_channel:
-            self.bss.askers[sender.imsi] = self.call.reference.number
-        return sender
+        if isinstance(layer3, (rr.TalkerIndication, rr.PriorityUplinkRequest)):
+            return find(layer3.identity) or find(identity)
+        return find(identity)
 
-    def covers(self, cell: Cell) -> bool:
+    def _remember_call_of(self, sender: Subscriber | None) -> None:
+        """The BSS will open a dedicated connection that names the talker but not the call (M3)."""
+        if sender:
+            self.bss.last_call_by_imsi[sender.imsi] = self.call.reference.number
+
+    def has_cell(self, cell: Cell) -> bool:
         return cell in (self._resources or self.cells)
 
-    def is_down(self, cell: Cell | None) -> bool:
-        return cell in self._resources and self._resources[cell].state(cell) == "down"
+    def is_cell_down(self, cell: Cell | None) -> bool:
+        return cell in self._resources and self._resources[cell].states[cell] is _CELL_DOWN
 
     def cell_states(self) -> dict[Cell, str]:
-        waiting = "pending" if self.channel else "down"
-        return {
-            cell: resource.state(cell) if (resource := self._resources.get(cell)) else waiting
-            for cell in self.cells
-        }
+        if not self._resources:
+            return dict.fromkeys(self.cells, "pending" if self.connection else "down")
+        return {cell: self._resources[cell].states[cell].api_name for cell in self.cells}
 
     def voice_ports(self, cell: Cell | None) -> list[VoicePort]:
         resources = [self._resources.get(cell)] if cell else self._resources.values()

@@ -1,224 +1,266 @@
-"""A resource controlling connection: one cell of a call, or with link sharing many (S7, S8)."""
+"""A VGCS/VBS resource controlling connection, which sets up the group channel of a cell.
+
+With link sharing, one connection serves many cells (rule S8). Each cell has a `CellState`:
+
+    DOWN --ASSIGNMENT REQUEST--> PENDING --ASSIGNMENT RESULT or STATUS--> UP
+    UP --the BSS or the MSC sets the cell up again--> RETURNING --RESULT or STATUS--> UP
+    PENDING, UP, RETURNING --a failure or the timer--> DOWN
+
+One timer serves all cells of the connection. It waits for the answer while a cell is PENDING or
+RETURNING, and otherwise for the next attempt at the cells that are DOWN (rule S7).
+"""
 
 from collections.abc import Callable, Iterable
+from enum import Enum, auto
 
-from msc.anchor.bss.bearer import Bearer
+from msc.anchor.bss.bearer import NO_BEARER, Bearer
 from msc.anchor.bss.bss import Bss
-from msc.anchor.call.leg import Leg
+from msc.anchor.call.call import Call
+from msc.anchor.call.leg import CallLeg, LegState
 from msc.codec import bssmap
 from msc.codec.base import Message
-from msc.codec.bssmap_ie import CellStatus, Segment
+from msc.codec.bssmap_ie import CellStatus, Features, Segment
 from msc.codec.identity import Cell
 from msc.codec.words import cause_text
 from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
-_SEGMENT_CELLS = 28
-"""So many whole CGIs fit the longest ASSIGNMENT REQUEST."""
-MAX_SHARED_CELLS = 15 * _SEGMENT_CELLS
-"""A list has 15 segments at most. A BSS with more cells in a call gets further connections."""
+_CELLS_PER_SEGMENT = 28
+"""This many whole CGIs fit into the longest VGCS/VBS ASSIGNMENT REQUEST."""
+MAX_SHARED_CELLS = 15 * _CELLS_PER_SEGMENT
+"""A cell list has at most 15 segments. A BSS with more cells in a call gets more connections."""
 _IMMEDIATE = 1
-_ESTABLISHED, _TRYING, _NO_USERS, _GIVEN_UP = CellStatus
+"""The Assignment Requirement that asks the BSS to allocate the channel at once."""
+
+
+class CellState(Enum):
+    DOWN = auto()
+    PENDING = auto()
+    UP = auto()
+    RETURNING = auto()
+    """The cell was up, and is being set up again. The call waits for it even as its last cell."""
+
+    @property
+    def api_name(self) -> str:
+        return "pending" if self is RETURNING else self.name.lower()
+
+
+DOWN, PENDING, UP, RETURNING = CellState
 
 
 def _segments(cells: tuple[Cell, ...], plmn: str) -> list[Segment]:
-    """As whole CGIs: the one form whose layout all known codecs agree on."""
+    """Split a cell list. Whole CGIs are the only form whose layout all known codecs agree on."""
     cells = tuple(cell._replace(plmn=plmn) for cell in cells)
-    parts = [cells[at : at + _SEGMENT_CELLS] for at in range(0, len(cells), _SEGMENT_CELLS)]
+    parts = [cells[at : at + _CELLS_PER_SEGMENT] for at in range(0, len(cells), _CELLS_PER_SEGMENT)]
     return [Segment(len(parts), number, part) for number, part in enumerate(parts, 1)]
 
 
-class Resource:
-    """A cell is down, pending, up, or returning: it was up, and is being set up again."""
-
+class ResourceConnection:
     __slots__ = (
         "_bss",
-        "_channel",
+        "_bss_reestablishes",
+        "_call",
+        "_connection",
         "_failures",
-        "_from_talker",
         "_leg",
-        "_named",
-        "_states",
+        "_on_from_talker",
+        "_requested_cell",
         "_timer",
         "bearer",
         "cells",
+        "states",
     )
 
     def __init__(
         self,
-        leg: Leg,
+        call: Call,
+        leg: CallLeg,
         bss: Bss,
         cells: tuple[Cell, ...],
-        from_talker: Callable[[Message, BssapConnection, tuple[Cell, ...]], bool],
+        agreed: Features,
+        on_from_talker: Callable[[Message, BssapConnection, tuple[Cell, ...]], bool],
     ) -> None:
         self.cells = cells
-        self.bearer = Bearer(bss.bearers, self._renew)
+        self.states = dict.fromkeys(cells, DOWN)
+        self.bearer = Bearer(bss.bearers, self._on_bearer_reset)
+        self._call = call
         self._leg = leg
         self._bss = bss
-        self._from_talker = from_talker
-        self._named = cells[0]
-        self._states = dict.fromkeys(cells, "down")
-        self._channel: BssapConnection | None = None
+        self._bss_reestablishes = Features.REESTABLISHMENT in agreed
+        self._on_from_talker = on_from_talker
+        self._requested_cell = cells[0]
+        """The cell in the Cell Identifier element of VGCS/VBS ASSIGNMENT REQUEST."""
+        self._connection: BssapConnection | None = None
         self._failures = 0
-        self._timer = leg.call.context.timer()
+        self._timer = call.context.new_timer()
 
-    def state(self, cell: Cell) -> str:
-        return "pending" if (state := self._states[cell]) == "returning" else state
+    def _set_state(self, cell: Cell, state: CellState) -> None:
+        leg, before = self._leg, self.states[cell]
+        self.states[cell] = state
+        leg.cells_up += (state is UP) - (before is UP)
+        leg.cells_returning += (state is RETURNING) - (before is RETURNING)
 
-    def _set(self, cell: Cell, state: str) -> None:
-        leg, before = self._leg, self._states[cell]
-        self._states[cell] = state
-        leg.cells_up += (state == "up") - (before == "up")
-        leg.cells_returning += (state == "returning") - (before == "returning")
-
-    def _having(self, *states: str) -> tuple[Cell, ...]:
-        return tuple(cell for cell, state in self._states.items() if state in states)
+    def _cells_in(self, *states: CellState) -> tuple[Cell, ...]:
+        return tuple(cell for cell, state in self.states.items() if state in states)
 
     def start(self) -> None:
-        """Ask for every cell that is down."""
-        wanted = self._having("down")
-        self._states.update(dict.fromkeys(wanted, "pending"))
-        self._ask(wanted)
+        """Ask the BSS to set up every cell that is down."""
+        cells = self._cells_in(DOWN)
+        self.states.update(dict.fromkeys(cells, PENDING))
+        self._request(cells)
 
-    def _ask(self, wanted: tuple[Cell, ...]) -> None:
-        leg, call = self._leg, self._leg.call
-        self._timer.start(call.context.timeouts.assignment, self._unanswered)
-        segments = _segments(wanted, call.context.settings.plmn) if leg.shares_link else []
-        if self._channel is None:
+    def _request(self, cells: tuple[Cell, ...]) -> None:
+        call = self._call
+        self._timer.start(call.context.timeouts.assignment, self._on_timeout)
+        segments = _segments(cells, call.context.settings.plmn) if self._leg.shares_link else []
+        if self._connection is None:
             elements = self.bearer.open(call)
             if elements is None:
-                self._fail(wanted, "there is no free circuit or RTP socket for it")
+                self._fail(cells, NO_BEARER)
                 return
-            talker = call.floor.talker
-            self._named = talker.cell if talker and talker.cell in wanted else wanted[0]
+            talker = call.uplink.talker
+            self._requested_cell = talker.cell if talker and talker.cell in cells else cells[0]
             request = bssmap.VgcsAssignmentRequest(
                 requirement=_IMMEDIATE,
-                cell=self._named,
+                cell=self._requested_cell,
                 reference=call.reference,
                 segment=segments.pop(0) if segments else None,
                 **elements,
             )
-            self._channel = self._bss.connect_for(call.reference.number, request, self)
-        if self._channel:
+            self._connection = self._bss.connect_for_call(call.reference.number, request, self)
+        if self._connection:
             for segment in segments:
-                self._channel.send(bssmap.VgcsAreaCellInfo(segment=segment))
+                self._connection.send(bssmap.VgcsAreaCellInfo(segment=segment))
 
-    def _renew(self, reason: str) -> None:
-        """The BSS has lost the bearer, so its cells get a new one on a new connection."""
-        self.close()
-        self._states.update(dict.fromkeys(self._having("down"), "pending"))
-        self._await(self.cells, reason)
-        if self._leg.control:
-            self._ask(self.cells)
+    def _on_bearer_reset(self, reason: str) -> None:
+        """Set the cells up again, with a new bearer on a new connection."""
+        self.clear()
+        self.states.update(dict.fromkeys(self._cells_in(DOWN), PENDING))
+        self._await_return(self.cells, reason)
+        if self._leg.state is LegState.JOINED:
+            self._request(self.cells)
 
-    def suspend(self) -> None:
+    def stop(self) -> None:
+        """Stop the timer and the voice, and handle no more messages. The connection stays open."""
         self._timer.stop()
-        self.bearer.close(self._channel)
-        if self._channel:
-            self._channel.owner = None
+        self.bearer.close(self._connection)
+        if self._connection:
+            self._connection.owner = None
 
-    def close(self) -> None:
-        self.suspend()
-        if self._channel:
-            self._channel.clear()
-            self._channel = None
+    def clear(self) -> None:
+        self.stop()
+        if self._connection:
+            self._connection.clear()
+            self._connection = None
 
     def on_message(self, message: Message) -> bool:
+        assert self._connection
         match message:
             case bssmap.VgcsAssignmentResult():
-                if self.bearer.port:
-                    self.bearer.port.connect(message.rtp)
-                named = self._ours([message.cell]) if message.cell.ci is not None else ()
-                self._establish(named or (self._named,))
+                self._on_result(message)
             case bssmap.VgcsAssignmentStatus():
-                self._status(message)
+                self._on_status(message)
             case bssmap.VgcsAssignmentFailure() | bssmap.ClearRequest():
                 cause = cause_text(type(message), message.cause)
-                why = f"the BSS sent {message.NAME} with cause {cause}"
-                self._fail(self.cells, why, message.cause)
-            case _ if self._channel:
-                return self._from_talker(message, self._channel, self.cells)
+                reason = f"the BSS sent {message.NAME} with cause {cause}"
+                self._fail(self.cells, reason, message.cause)
             case _:
-                return False
+                return self._on_from_talker(message, self._connection, self.cells)
         return True
 
     def on_closed(self, reason: str) -> None:
-        self._channel = None
+        self._connection = None
         self._fail(self.cells, reason)
 
-    def _ours(self, named: Iterable[Cell] | None) -> tuple[Cell, ...]:
-        ours: list[Cell] = []
-        for name in named or ():
-            fitting = [self._bss.cell(name)]
-            if name.lac is None and name.ci is not None and fitting == [None]:
-                fitting = [cell for cell in self.cells if cell.ci == name.ci]
-            elif name.ci is None:
-                fitting = [cell for cell in self.cells if name.lac in (None, cell.lac)]
-            found = [cell for cell in fitting if cell in self._states]
-            if not found and self._channel:
-                self._channel.discard(f"cell {name} is not one of this connection")
-            ours += found
-        return tuple(ours)
+    def _on_result(self, result: bssmap.VgcsAssignmentResult) -> None:
+        """A result for a cell of another connection is discarded, and changes nothing."""
+        if cells := (self._requested_cell,) if result.cell.ci is None else self._own([result.cell]):
+            if self.bearer.port and result.rtp:
+                self.bearer.port.connect(result.rtp)
+            self._establish(cells)
 
-    def _status(self, status: bssmap.VgcsAssignmentStatus) -> None:
-        """A channel released for lack of users comes back on demand, so it counts as up."""
-        up = self._ours(status.established) + self._ours(status.released)
-        down = self._ours(status.not_established)
-        trying = self._ours(status.to_be_established)
-        if status.cell_status is not None and self._named not in up + down + trying:
-            up += (self._named,) * (status.cell_status in (_ESTABLISHED, _NO_USERS))
-            down += (self._named,) * (status.cell_status == _GIVEN_UP)
-            trying += (self._named,) * (status.cell_status == _TRYING)
+    def _own(self, identifiers: Iterable[Cell] | None) -> tuple[Cell, ...]:
+        """Return the cells of this connection that the identifiers name. Log any other cell."""
+        own: list[Cell] = []
+        for identifier in identifiers or ():
+            matching = [self._bss.find_cell(identifier)]
+            if identifier.lac is None and identifier.ci is not None and matching == [None]:
+                matching = [cell for cell in self.cells if cell.ci == identifier.ci]
+            elif identifier.ci is None:
+                matching = [cell for cell in self.cells if identifier.lac in (None, cell.lac)]
+            found = [cell for cell in matching if cell in self.states]
+            if not found and self._connection:
+                self._connection.discard(f"cell {identifier} does not belong to this connection")
+            own += found
+        return tuple(own)
+
+    def _on_status(self, status: bssmap.VgcsAssignmentStatus) -> None:
+        """A channel that was released for lack of users comes back on demand, so its cell is up."""
+        up = self._own(status.established) + self._own(status.released)
+        down = self._own(status.not_established)
+        returning = self._own(status.to_be_established)
+        if self._requested_cell not in up + down + returning:
+            if status.cell_status in (CellStatus.ESTABLISHED, CellStatus.NO_USERS):
+                up += (self._requested_cell,)
+            elif status.cell_status == CellStatus.GIVEN_UP:
+                down += (self._requested_cell,)
+            elif status.cell_status == CellStatus.TRYING:
+                returning += (self._requested_cell,)
         self._establish(up)
-        self._await(trying, "the BSS is setting it up again")
-        if down and self._leg.control:
-            self._fail(down, "the BSS reports that it is not established")
+        self._await_return(returning, "the BSS is setting the cell up again")
+        if self._leg.state is LegState.JOINED:
+            self._fail(down, "the BSS reports that the cell is not established")
 
-    def _await(self, cells: tuple[Cell, ...], reason: str) -> None:
-        """These cells are being set up again, and get the time of an assignment for that.
+    def _establish(self, cells: tuple[Cell, ...]) -> None:
+        for cell in cells:
+            if self.states[cell] is not UP:
+                self._set_state(cell, UP)
+                self._report(Kind.CELL_UP, "S5", "the cell's group channel is up", cell)
+                self._leg.on_cell_up(cell)
+        if not self._cells_in(PENDING, RETURNING, DOWN):
+            self._timer.stop()
+            self._failures = 0
 
-        A BSS that has agreed to re-establish cells itself gets the longest back-off on top (S9).
+    def _await_return(self, cells: tuple[Cell, ...], reason: str) -> None:
+        """Give cells that were up the time of an assignment to be set up again.
+
+        A BSS that has agreed to re-establish cells itself also gets `retry_max` (rule S9).
         """
-        timeouts = self._leg.call.context.timeouts
-        seconds = timeouts.assignment + timeouts.retry_max * self._leg.reestablishes
-        if lost := tuple(cell for cell in dict.fromkeys(cells) if self._states[cell] == "up"):
-            self._timer.start(seconds, self._unanswered)
+        timeouts = self._call.context.timeouts
+        seconds = timeouts.assignment + timeouts.retry_max * self._bss_reestablishes
+        if lost := tuple(cell for cell in dict.fromkeys(cells) if self.states[cell] is UP):
+            self._timer.start(seconds, self._on_timeout)
             for cell in lost:
-                self._set(cell, "returning")
+                self._set_state(cell, RETURNING)
                 self._report(Kind.CELL_DOWN, "S7", reason, cell)
-            self._leg.call.lost(self._leg, lost)
+            self._call.on_cells_lost(self._leg, lost)
+
+    def _on_timeout(self) -> None:
+        if cells := self._cells_in(PENDING, RETURNING):
+            self._fail(cells, "the BSS did not answer VGCS/VBS ASSIGNMENT REQUEST in time")
+        else:
+            self._retry_later()
+
+    def _fail(self, cells: tuple[Cell, ...], reason: str, cause: int | None = None) -> None:
+        """Mark the cells as down. A repeated report does not postpone the next attempt."""
+        if all(self.states[cell] is DOWN for cell in cells):
+            return
+        for cell in cells:
+            if self.states[cell] is not DOWN:
+                self._set_state(cell, DOWN)
+                self._report(Kind.CELL_DOWN, "S7", reason, cell, cause)
+        if not self._cells_in(UP, PENDING, RETURNING):
+            self.clear()
+        if not self._cells_in(PENDING, RETURNING):  # Otherwise the timer is needed for those cells.
+            self._retry_later()
+        self._call.on_cells_lost(self._leg, cells)
+
+    def _retry_later(self) -> None:
+        self._failures += 1
+        self._timer.start(self._call.context.retry_delay(self._failures), self.start)
 
     def _report(
         self, kind: Kind, rule: str, reason: str, cell: Cell, cause: int | None = None
     ) -> None:
         number = None if cause is None else int(cause)
-        self._leg.call.report(kind, rule, reason, bss=self._leg.name, cell=cell, cause=number)
-
-    def _establish(self, cells: tuple[Cell, ...]) -> None:
-        leg = self._leg
-        for cell in cells:
-            if self._states[cell] != "up":
-                self._set(cell, "up")
-                self._report(Kind.CELL_UP, "S5", "its group channel is up", cell)
-                leg.cell_came_up(cell)
-        if not self._having("pending", "returning", "down"):
-            self._timer.stop()
-            self._failures = 0
-
-    def _unanswered(self) -> None:
-        self._fail(self._having("pending", "returning"), "the BSS did not answer the assignment")
-
-    def _fail(self, cells: tuple[Cell, ...], reason: str, cause: int | None = None) -> None:
-        leg, call = self._leg, self._leg.call
-        if self._timer.is_running and all(self._states[cell] == "down" for cell in cells):
-            return  # Old news must not put the next try off.
-        for cell in cells:
-            if self._states[cell] != "down":
-                self._set(cell, "down")
-                self._report(Kind.CELL_DOWN, "S7", reason, cell, cause)
-        if not self._having("up", "pending", "returning"):
-            self.close()
-        if not self._having("pending", "returning"):  # Else the running timer brings us back here.
-            self._failures += 1
-            self._timer.start(call.context.back_off(self._failures), self.start)
-        call.lost(leg, cells)
+        self._call.report(kind, rule, reason, bss=self._leg.name, cell=cell, cause=number)

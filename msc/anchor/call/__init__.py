@@ -1,1 +1,1 @@
-"""A call's life, its floor and its dispatchers. It sees peers only through `area.py`."""
+"""A call, its uplink and its talker. A call sees a BSS or a relay MSC only as a `CallLeg`."""

@@ -1,15 +1,28 @@
-"""One call in one MSC, from its set-up to its end."""
+"""One group call or broadcast call in one MSC, from its set-up to its end.
+
+A call has one leg for each BSS or relay MSC in its group call area, and one `Uplink`. Its states
+are those of the network in TS 44.068 §6.1.2.2:
+
+    N0 --start--> N1 --the originating cell is up, CONNECT--> N2
+    N0, N1, N2 --end--> N4
+
+State N3 is an option that we do not use. A call in N4 is no longer in the call table, and its
+connections finish clearing by themselves.
+"""
 
 from collections.abc import Callable
+from enum import Enum
 from typing import Any
 
-from msc.anchor.call.area import Area, Claim
-from msc.anchor.call.context import Context
-from msc.anchor.call.floor import BroadcastFloor, Floor
-from msc.anchor.call.log import Log
-from msc.anchor.call.role import Role
+from msc.anchor.call.context import MscContext
+from msc.anchor.call.leg import CallLeg
+from msc.anchor.call.log import CallLog
+from msc.anchor.call.role import MscRole
+from msc.anchor.call.talker import Talker, TalkerState
+from msc.anchor.call.uplink import BroadcastUplink, Uplink
 from msc.anchor.call.voice import Bridge
-from msc.anchor.rules import admission, uplink
+from msc.anchor.rules import admission
+from msc.anchor.rules import uplink as uplink_rules
 from msc.codec import gcc
 from msc.codec.base import NORMAL, plain
 from msc.codec.bssmap_ie import Cause, Features
@@ -17,197 +30,223 @@ from msc.codec.identity import CALL_PRIORITIES, CallReference, Cell
 from msc.config.model import Group, Subscriber
 from msc.events import Kind
 
-_FLOORS = {"vgcs": Floor, "vbs": BroadcastFloor}
+_UPLINK_CLASSES = {"vgcs": Uplink, "vbs": BroadcastUplink}
 _UPLINK_FEATURES = Features.TALKER_PRIORITY | Features.TALKER_CHANNEL
 
 
+class CallState(Enum):
+    N0 = "null"
+    """At a relay, a call stays here until the anchor has sent the state of the uplink."""
+    N1 = "initiated"
+    N2 = "active"
+    N4 = "termination requested"
+
+
+N0, N1, N2, N4 = CallState
+_API_STATES = {N0: "setup", N1: "setup", N2: "active", N4: "ended"}
+
+
 class Call:
-    """A call keeps the register row that it started with, whatever is reloaded later."""
+    """A call keeps the register's entry (`group`) that it started with, even after a reload."""
 
     def __init__(
         self,
-        context: Context,
+        context: MscContext,
         group: Group,
         call_priority: int,
         bridge: Bridge,
-        new_role: Callable[["Call"], Role],
+        new_role: Callable[["Call"], MscRole],
         on_end: Callable[["Call"], None],
     ) -> None:
         self.context = context
         self.group = group
         self.bridge = bridge
-        self.areas: dict[str, Area] = {}
-        self.information: str | None = None
-        """What the originator sent for dispatchers."""
-        self.caller: Claim | None = None
-        """The first talker, while it waits for CONNECT."""
-        self.called = group.id
-        """What it named in its set-up: the group ID, perhaps with a prefix."""
-        self.is_started = False
-        """At a relay, a call exists for a moment before its anchor has said how it stands."""
-        self.is_active = False
-        self.is_over = False
-        log = Log(context.events, group.reference)
-        self.report = log.report
+        self.state = N0
+        self.legs: dict[str, CallLeg] = {}
+        self.dispatcher_information: str | None = None
+        """The originator-to-dispatcher information of the set-up (TS 44.068 §8.5.1)."""
+        self.waiting_caller: Talker | None = None
+        """The calling subscriber, until the MSC sends it CONNECT."""
+        self.dialled_number = group.id
+        """The group ID as the caller gave it, which may have a prefix."""
+        log = CallLog(context.events, group.reference)
+        self.report: Callable[..., None] = log.report
         self.role = new_role(self)
-        self.floor = _FLOORS[group.service](
-            context, group, log, self.areas, self.role, self.changed
+        self.uplink = _UPLINK_CLASSES[group.service](
+            context, group, log, self.legs, self.role, self.on_uplink_changed
         )
         call_priority = call_priority or group.call_priority or 0
-        self.reference = CallReference(group.reference, call_priority, self.floor.is_broadcast)
+        self.reference = CallReference(group.reference, call_priority, self.uplink.is_broadcast)
         self._on_end = on_end
-        self._txx = context.timer()
-        self._txx.start(context.timeouts.setup, self._not_set_up)
+        self._setup_timer = context.new_timer()
+        self._setup_timer.start(context.timeouts.setup, self._on_setup_timeout)
 
     @property
-    def features(self) -> Features:
-        """What its BSSs are offered. A broadcast call has no uplink to control."""
-        offer = self.context.settings.features
-        return offer & ~_UPLINK_FEATURES if self.floor.is_broadcast else offer
+    def is_active(self) -> bool:
+        return self.state is N2
+
+    @property
+    def offered_features(self) -> Features:
+        """The VGCS Feature Flags for the BSSs. A broadcast call has no uplink control."""
+        features = self.context.settings.features
+        return features & ~_UPLINK_FEATURES if self.uplink.is_broadcast else features
 
     @property
     def resource_priority(self) -> int | None:
-        """The Priority element for the call's eMLPP level: A is level 1, the highest.
+        """The BSSMAP Priority element for the call's eMLPP level. Level A gives priority level 1.
 
-        Levels 0, B and A may pre-empt; the others may be pre-empted. That mapping is ours.
+        Levels 0, B and A may pre-empt, and the others may be pre-empted. This mapping is ours.
         """
         code = self.reference.call_priority
         return (8 - code) << 2 | (0x40 if code >= 5 else 0x01) if code else None
 
-    def seat(self, subscriber: Subscriber, cell: Cell, setup: gcc.AnySetup) -> Claim:
-        floor = self.floor
-        asked = NORMAL if floor.is_broadcast else setup.priority or NORMAL
-        rights = floor.rights_of(subscriber) if Features.TALKER_PRIORITY in self.features else ()
-        priority, decision = admission.first_priority(asked, rights or ())
-        area = next(area for area in self.areas.values() if cell in area.cells)
-        self.caller = Claim(area, priority, cell, subscriber, is_confirmed=True)
-        self.information, self.called = gcc.dispatcher_information(setup), setup.group.number
-        floor.originator, floor.ti = subscriber.imsi, setup.ti ^ gcc.TI_FLAG
-        floor.seat(self.caller, decision)
-        return self.caller
+    def add_caller(self, subscriber: Subscriber, cell: Cell, setup: gcc.AnySetup) -> Talker:
+        """Make the calling subscriber the originator and the first talker (rules S3 and S4)."""
+        uplink = self.uplink
+        requested = NORMAL if uplink.is_broadcast else setup.priority or NORMAL
+        has_talker_priority = Features.TALKER_PRIORITY in self.offered_features
+        rights = uplink.rights_of(subscriber) if has_talker_priority else ()
+        priority, decision = admission.caller_priority(requested, rights or ())
+        leg = next(leg for leg in self.legs.values() if cell in leg.cells)
+        caller = Talker(leg, priority, cell, subscriber, state=TalkerState.CONFIRMED)
+        self.waiting_caller = caller
+        self.dispatcher_information = gcc.dispatcher_information(setup)
+        self.dialled_number = setup.group.number
+        uplink.originator, uplink.ti = subscriber.imsi, setup.ti ^ gcc.TI_FLAG
+        uplink.grant_to_caller(caller, decision)
+        return caller
 
     def start(self, reason: str, **fields: object) -> None:
-        self.is_started = True
-        self.report(Kind.CALL_STARTED, "S1", reason, self.caller, **fields)
-        self._txx.start(self.context.timeouts.setup, self._not_set_up)
+        """Enter N1, and set the call up in every BSS and relay MSC (rule S1)."""
+        self.state = N1
+        self.report(Kind.CALL_STARTED, "S1", reason, self.waiting_caller, **fields)
+        self._setup_timer.start(self.context.timeouts.setup, self._on_setup_timeout)
         self.role.on_start()
-        for area in self.areas.values():
-            area.start()
+        for leg in self.legs.values():
+            leg.start()
 
-    def _not_set_up(self) -> None:
-        what = "the originating cell was not" if self.caller else "no cell was"
-        self.end("S5", f"{what} up within Txx", gcc.Cause.NETWORK_FAILURE)
+    def _on_setup_timeout(self) -> None:
+        what = "the originating cell did not come" if self.waiting_caller else "no cell came"
+        reason = f"{what} up within the set-up timer of {self.context.timeouts.setup:g} s"
+        self.end("S5", reason, gcc.Cause.NETWORK_FAILURE)
 
-    def request(self, claim: Claim) -> None:
-        """Each MSC knows its own cells. The rest is the anchor's to decide."""
-        assert claim.area
-        if claim.cell and not claim.area.covers(claim.cell):
-            self.floor.reject(claim, uplink.OUTSIDE_AREA)
+    def request_uplink(self, request: Talker) -> None:
+        """Check the request's cell, which each MSC does itself, and pass the request on."""
+        assert request.leg
+        if request.cell and not request.leg.has_cell(request.cell):
+            self.uplink.reject(request, uplink_rules.OUTSIDE_AREA)
         else:
-            self.role.request(claim)
+            self.role.request_uplink(request)
 
-    def cell_came_up(self, area: Area, cell: Cell | None) -> None:
-        """S5. A relay reports its whole area, as cell None."""
-        first = self.caller
-        if self.is_active:
+    def on_cell_up(self, leg: CallLeg, cell: Cell | None) -> None:
+        """Enter N2 if the call was waiting for this cell (rule S5).
+
+        A relay MSC reports all its cells at once, and `cell` is then None.
+        """
+        caller = self.waiting_caller
+        if self.state is N2:
             self._select_voice()
-        elif first is None or (first.area is area and (cell is None or first.cell in (None, cell))):
-            self._activate()
+        elif self.state is N1:
+            if not caller or (caller.leg is leg and (not cell or caller.cell in (None, cell))):
+                self._activate()
 
     def _activate(self) -> None:
-        first, self.caller, self.is_active = self.caller, None, True
-        self._txx.stop()
-        self.role.on_active(first)
-        what = "the originating cell" if first else "a cell"
-        self.report(Kind.CALL_ACTIVE, "S5", f"{what} is up", first)
-        if first and first.line:
-            first.line.connect()
-        self.changed(None)
+        caller, self.waiting_caller, self.state = self.waiting_caller, None, N2
+        self._setup_timer.stop()
+        self.role.on_active(caller)
+        what = "the originating cell" if caller else "a cell"
+        self.report(Kind.CALL_ACTIVE, "S5", f"{what} is up", caller)
+        if caller and caller.connection:
+            caller.connection.send_connect()
+        self.on_uplink_changed(None)
 
-    def lost(self, area: Area, cells: tuple[Cell, ...] | None) -> None:
-        """S7: these cells of the area, or all of it, have left the call."""
-        areas = self.areas.values()
-        if self.is_active and not any(other.cells_up or other.cells_returning for other in areas):
+    def on_cells_lost(self, leg: CallLeg, cells: tuple[Cell, ...] | None) -> None:
+        """Handle the loss of these cells of a leg, or of the whole leg for None (rule S7)."""
+        if self.state is N4:
+            return
+        legs = self.legs.values()
+        if self.state is N2 and not any(other.cells_up or other.cells_returning for other in legs):
             self.end("S7", "no cell is left in the call", gcc.Cause.NETWORK_FAILURE)
             return
         if cells is None:
-            self.role.on_area_lost(area)
-        self.floor.lost(area, cells)
+            self.role.on_leg_lost(leg)
+        self.uplink.on_cells_lost(leg, cells)
 
-    def changed(self, gone: Claim | None) -> None:
-        if gone and gone.area and self.floor.is_broadcast:
-            self.end("B2", "the caller has left its broadcast call")
-        elif not self.is_active and self._is_enough_up():
+    def on_uplink_changed(self, former_talker: Talker | None) -> None:
+        """Follow any change of the talker. `former_talker` is one that has just lost the uplink."""
+        if former_talker and self.uplink.is_broadcast and former_talker.leg:
+            self.end("B2", "the caller left its broadcast call")
+        elif self.state is N1 and self._has_enough_cells():
             self._activate()
-        else:
-            self._select_voice()
-            self.role.on_change()
+        elif self.state is not N4:
+            if self.bridge.has_sockets:
+                self._select_voice()
+            self.role.on_uplink_changed()
 
-    def _is_enough_up(self) -> bool:
-        first = self.caller
-        if first and first is self.floor.talker:  # It may have been handed over.
-            assert first.area
-            return first.cell is not None and first.area.cell_states()[first.cell] == "up"
-        self.caller = None  # Nobody waits for CONNECT any more, so any cell will do.
-        return any(area.cells_up for area in self.areas.values())
+    def _has_enough_cells(self) -> bool:
+        caller = self.waiting_caller
+        if caller and caller is self.uplink.talker:  # It may have been handed over to another cell.
+            assert caller.leg
+            return caller.cell is not None and caller.leg.cell_states()[caller.cell] == "up"
+        self.waiting_caller = None  # The caller has lost the uplink, so any cell is enough.
+        return any(leg.cells_up for leg in self.legs.values())
 
     def _select_voice(self) -> None:
-        if not self.bridge.has_sockets:
-            return
-        talker = self.floor.talker
-        if talker and talker.area is None and self.role.trunk:
-            self.bridge.select([self.role.trunk], echo=False)
-        elif talker is None or talker.area is None or not talker.is_confirmed:
+        """Tell the bridge on which ports the talker's voice arrives (rule V1)."""
+        talker = self.uplink.talker
+        if talker and talker.leg is None and self.role.anchor_port:
+            self.bridge.select([self.role.anchor_port], echo=False)
+        elif talker is None or talker.leg is None or not talker.is_confirmed:
             self.bridge.select([], echo=False)
-        elif talker.line and talker.line.port:
-            former = talker.area.voice_ports(talker.cell) if talker.line.is_moving else []
-            self.bridge.select([talker.line.port, *former], echo=not self.group.mute_talker)
+        elif (connection := talker.connection) and connection.port:
+            cell_ports = talker.leg.voice_ports(talker.cell) * connection.is_between_channels
+            self.bridge.select([connection.port, *cell_ports], echo=not self.group.mute_talker)
         else:
-            self.bridge.select(talker.area.voice_ports(talker.cell), talker.area.hears_own_talker)
+            self.bridge.select(talker.leg.voice_ports(talker.cell), talker.leg.echoes_talker)
 
     def end(
         self,
         rule: str | None,
         reason: str,
         cause: int = gcc.Cause.NORMAL_CLEARING,
-        has_talker: bool = True,
+        is_talker_reachable: bool = True,
     ) -> None:
-        """T4: TERMINATION to the talker, then every connection is cleared once."""
-        if self.is_over:
+        """Enter N4: send the talker TERMINATION, and clear every connection once (rule T4)."""
+        if self.state is N4:
             return
-        self.is_over = True
+        self.state = N4
         self.role.on_end()
         self._on_end(self)
         self.report(Kind.CALL_ENDED, rule, reason, cause=int(cause))
-        self._txx.stop()
-        floor, talker = self.floor, self.floor.talker
-        floor.close()
-        farewell = gcc.Termination(ti=floor.ti, broadcast=floor.is_broadcast, cause=cause)
-        if talker and talker.line:
-            talker.line.leave(Cause.CALL_CONTROL, farewell)
-        elif has_talker:
-            floor.to_talker(farewell)
-        for area in self.areas.values():
-            area.close()
+        self._setup_timer.stop()
+        uplink, talker = self.uplink, self.uplink.talker
+        uplink.close()
+        termination = gcc.Termination(ti=uplink.ti, broadcast=uplink.is_broadcast, cause=cause)
+        if talker and talker.connection:
+            talker.connection.clear(Cause.CALL_CONTROL, termination)
+        elif is_talker_reachable:
+            uplink.send_to_talker(termination)
+        for leg in self.legs.values():
+            leg.release()
 
     def describe(self) -> dict[str, Any]:
-        floor, code = self.floor, self.reference.call_priority
+        uplink, code = self.uplink, self.reference.call_priority
         return {
             "reference": self.reference.number,
             "group": self.group.id,
             "service": self.group.service,
             "role": self.role.name,
-            "state": "active" if self.is_active else "setup",
+            "state": _API_STATES[self.state],
             "call_priority": CALL_PRIORITIES[code - 1] if code else None,
-            "originator": plain(self.context.vlr.find(floor.originator) or floor.originator),
-            "talker": floor.talker and plain(self._describe_talker(floor.talker)),
-            "emergency_mode": floor.emergency_mode,
+            "originator": plain(self.context.vlr.find(uplink.originator) or uplink.originator),
+            "talker": uplink.talker and plain(self._describe_talker(uplink.talker)),
+            "emergency_mode": uplink.emergency_mode,
             "dispatchers": self.role.describe_dispatchers(),
-            "areas": [area.describe() for area in self.areas.values()],
+            "areas": [leg.describe() for leg in self.legs.values()],
         }
 
-    def _describe_talker(self, talker: Claim) -> dict[str, object]:
-        channel = "dedicated" if talker.is_dedicated else "group"
-        if talker.line and (talker.line.is_assigning or not self.is_active):
+    def _describe_talker(self, talker: Talker) -> dict[str, object]:
+        channel = "dedicated" if talker.is_on_dedicated_channel else "group"
+        if talker.connection and (talker.connection.is_assigning or self.state is not N2):
             channel = "unknown"
         return talker.describe() | {"confirmed": talker.is_confirmed, "channel": channel}

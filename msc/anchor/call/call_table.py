@@ -1,12 +1,11 @@
-"""The calls of one MSC, and the making of a new one."""
+"""The running calls of one MSC, by group call reference."""
 
 from collections.abc import Callable
 
-from msc.anchor.call.anchor import Anchor
-from msc.anchor.call.area import Area
-from msc.anchor.call.call import Call
-from msc.anchor.call.context import Context
-from msc.anchor.call.role import Role
+from msc.anchor.call.call import N1, N2, Call
+from msc.anchor.call.context import MscContext
+from msc.anchor.call.leg import CallLeg
+from msc.anchor.call.role import MscRole
 from msc.anchor.call.voice import Bridge
 from msc.anchor.register.gcr import GroupCallRegister
 from msc.anchor.rules import admission
@@ -16,61 +15,67 @@ from msc.codec.identity import Cell
 from msc.config.model import Group, Subscriber
 from msc.timers import BatchQueue
 
-NewArea = Callable[[Call, str, tuple[Cell, ...]], Area]
+NewLeg = Callable[[Call, str, tuple[Cell, ...]], CallLeg]
+NewRole = Callable[[Call], MscRole]
 
 
-class Switch:
+class CallTable:
     def __init__(
         self,
-        context: Context,
-        register: GroupCallRegister,
+        context: MscContext,
+        gcr: GroupCallRegister,
         new_bridge: Callable[[int], Bridge],
-        new_area: NewArea,
+        new_leg: NewLeg,
+        new_anchor_role: NewRole,
     ) -> None:
         self.context = context
-        self.register = register
+        self.gcr = gcr
         self.calls: dict[int, Call] = {}
         self._new_bridge = new_bridge
-        self._new_area = new_area
+        self._new_leg = new_leg
+        self._new_anchor_role = new_anchor_role
 
-    def admit(
+    def check_setup(
         self, subscriber: Subscriber | None, cell: Cell | None, setup: gcc.AnySetup
     ) -> tuple[Decision, Group | None]:
-        """The decision, and the register's row for that group and cell."""
-        rows, prefix = self.register.called(setup.group.number)
-        group = admission.area_by_prefix(rows, prefix, cell) or admission.area_of(rows, cell)
+        """Decide on a set-up. Also return the register's entry for its group ID and cell."""
+        entries, prefix = self.gcr.look_up_dialled(setup.group.number)
+        group = admission.entry_by_prefix(entries, prefix, cell)
+        group = group or admission.entry_by_cell(entries, cell)
         service = "vbs" if setup.broadcast else "vgcs"
-        return admission.set_up(rows, group, subscriber, cell, service, self.calls), group
+        return admission.set_up(entries, group, subscriber, cell, service, self.calls), group
 
-    def find(self, named: int, cell: Cell | None) -> Call | None:
-        """By its reference, or by its group ID and one of its cells.
+    def find(self, number: int, cell: Cell | None) -> Call | None:
+        """Find a call by its reference, or by its group ID and one of its cells.
 
-        Of several calls in that cell, the group ID means the one that the cell would start.
+        If several calls of the group have that cell, the group ID means the call that a set-up
+        from that cell would start.
         """
-        rows = [
-            r for r in self.register.rows(named) if cell in r.cells and r.reference in self.calls
+        running = [
+            entry
+            for entry in self.gcr.entries_of(number)
+            if cell in entry.cells and entry.reference in self.calls
         ]
-        row = rows[0] if len(rows) == 1 else admission.area_of(rows, cell)
-        return self.calls.get(named) or (self.calls[row.reference] if row else None)
+        entry = running[0] if len(running) == 1 else admission.entry_by_cell(running, cell)
+        return self.calls.get(number) or (self.calls[entry.reference] if entry else None)
 
-    def open(
-        self, group: Group, call_priority: int = 0, new_role: Callable[[Call], Role] = Anchor
-    ) -> Call:
-        bridge = self._new_bridge(group.reference)
-        call = Call(self.context, group, call_priority, bridge, new_role, self._ended)
-        for name, cells in self.register.areas(group).items():
-            call.areas[name] = self._new_area(call, name, cells)
+    def create(self, group: Group, call_priority: int = 0, new_role: NewRole | None = None) -> Call:
+        """Create a call in state N0. This MSC is its anchor unless another role is given."""
+        bridge, new_role = self._new_bridge(group.reference), new_role or self._new_anchor_role
+        call = Call(self.context, group, call_priority, bridge, new_role, self._remove)
+        for peer, cells in self.gcr.cells_by_peer(group).items():
+            call.legs[peer] = self._new_leg(call, peer, cells)
         self.calls[group.reference] = call
         return call
 
-    def _ended(self, call: Call) -> None:
+    def _remove(self, call: Call) -> None:
         del self.calls[call.reference.number]
 
-    def retry(self, peer: str, batches: BatchQueue) -> None:
-        """S7: a peer that has come back joins its calls at once."""
+    def restart_legs(self, peer: str, batches: BatchQueue) -> None:
+        """Bring a peer that has come back into its calls, with no retry delay (rule S7)."""
 
-        def join(call: Call) -> None:
-            if call.is_started and not call.is_over and (area := call.areas.get(peer)):
-                area.start()
+        def restart(call: Call) -> None:
+            if call.state in (N1, N2) and (leg := call.legs.get(peer)):
+                leg.start()
 
-        batches.each(self.calls.values(), join)
+        batches.each(self.calls.values(), restart)

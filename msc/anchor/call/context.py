@@ -1,4 +1,4 @@
-"""What each part of a call is given to work with."""
+"""The settings, timers, event stream and subscribers that all calls of one MSC share."""
 
 from dataclasses import dataclass, field
 
@@ -9,18 +9,18 @@ from msc.timers import Timer, Timers
 
 
 @dataclass(frozen=True, slots=True)
-class Context:
+class MscContext:
     settings: model.Msc
     timeouts: model.Timeouts
     timers: Timers
     events: Events
     vlr: VisitorLocationRegister
-    emergencies: set[int] = field(default_factory=set)
+    emergency_calls: set[int] = field(default_factory=set)
     """The references of the calls in emergency mode."""
 
-    def timer(self) -> Timer:
+    def new_timer(self) -> Timer:
         return Timer(self.timers)
 
-    def back_off(self, failures: int) -> float:
-        """S7: the wait before the next try doubles with each failure."""
+    def retry_delay(self, failures: int) -> float:
+        """Return the wait before the next attempt, which doubles with each failure (rule S7)."""
         return min(self.timeouts.retry * (1 << min(failures - 1, 20)), self.timeouts.retry_max)

@@ -1,10 +1,10 @@
-"""The events of one call."""
+"""Publishes the events of one call, each with the call's reference."""
 
-from msc.anchor.call.area import Claim
+from msc.anchor.call.talker import Talker
 from msc.events import Events, Kind
 
 
-class Log:
+class CallLog:
     __slots__ = ("_events", "_reference")
 
     def __init__(self, events: Events, reference: int) -> None:
@@ -12,10 +12,15 @@ class Log:
         self._reference = reference
 
     def report(
-        self, kind: Kind, rule: str | None, reason: str, who: Claim | None = None, **fields: object
+        self,
+        kind: Kind,
+        rule: str | None,
+        reason: str,
+        talker: Talker | None = None,
+        **fields: object,
     ) -> None:
         if kind.level >= self._events.level:
-            named = who.describe() if who else {}
+            described = talker.describe() if talker else {}
             self._events.publish(
-                kind, reason, {"call": self._reference, "rule": rule, **named, **fields}
+                kind, reason, {"call": self._reference, "rule": rule, **described, **fields}
             )

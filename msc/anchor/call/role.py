@@ -1,51 +1,50 @@
-"""What differs between a call's anchor and a relay: who decides, and who has to know."""
+"""The role of an MSC in one call. The anchor makes the decisions, and a relay asks the anchor."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
-from msc.anchor.call.area import Area, Claim
+from msc.anchor.call.leg import CallLeg
+from msc.anchor.call.talker import Talker
 from msc.anchor.call.voice import VoicePort
 from msc.codec import gcc
 from msc.config.model import Subscriber
 
 
-class Role(ABC):
+class MscRole(ABC):
     name: str
-    trunk: VoicePort | None = None
-    """Where a talker outside this MSC's areas is heard."""
+    anchor_port: VoicePort | None = None
+    """At a relay, the voice of a talker outside this MSC's cells arrives on this port."""
 
     @abstractmethod
-    def request(self, claim: Claim) -> None:
-        """An area asks for the uplink."""
+    def request_uplink(self, request: Talker) -> None: ...
 
     @abstractmethod
-    def reset(self, reason: str, area: Area, subscriber: Subscriber | None) -> None:
-        """An emergency reset has passed its check."""
+    def reset_emergency(self, reason: str, leg: CallLeg, subscriber: Subscriber | None) -> None:
+        """Carry out an emergency reset that has passed this MSC's checks."""
 
     @abstractmethod
     def terminate(self, request: gcc.TerminationRequest, rule: str) -> None:
-        """A termination request has passed its checks."""
+        """Carry out a TERMINATION REQUEST that has passed this MSC's checks."""
 
     @abstractmethod
     def describe_dispatchers(self) -> list[dict[str, Any]]: ...
 
-    # What has happened in this MSC. A role takes note of what concerns it.
+    # The call reports these events to its role. Each role overrides the ones that it needs.
 
     def on_start(self) -> None: ...
 
-    def on_active(self, caller: Claim | None) -> None: ...
+    def on_active(self, caller: Talker | None) -> None: ...
 
-    def on_change(self) -> None:
-        """Of the talker, or of what is known of it."""
+    def on_uplink_changed(self) -> None: ...
 
-    def on_confirmed(self, talker: Claim) -> None: ...
+    def on_talker_confirmed(self, talker: Talker) -> None: ...
 
-    def on_moved(self, talker: Claim) -> None: ...
+    def on_talker_moved(self, talker: Talker) -> None: ...
 
     def on_status(self, status: gcc.Status) -> None: ...
 
-    def on_freed(self, talker: Claim) -> None: ...
+    def on_uplink_freed(self, talker: Talker) -> None: ...
 
-    def on_area_lost(self, area: Area) -> None: ...
+    def on_leg_lost(self, leg: CallLeg) -> None: ...
 
     def on_end(self) -> None: ...

@@ -1,67 +1,69 @@
-"""Puts a TERMINATION REQUEST to the rules, and carries their decision out."""
+"""Handles TERMINATION REQUEST: applies the checks of `rules/termination.py` and answers."""
 
 from collections.abc import Callable
 
-from msc.anchor.call.area import Area, Claim
 from msc.anchor.call.call import Call
+from msc.anchor.call.leg import CallLeg
+from msc.anchor.call.talker import Talker
 from msc.anchor.rules import termination
 from msc.anchor.rules.decision import Decision
 from msc.codec import gcc
 from msc.codec.base import NORMAL
 from msc.events import Kind
 
-Reply = Callable[[gcc.GroupControl], None]
-
 
 def _decide(
-    call: Call, area: Area | None, message: gcc.TerminationRequest, is_reachable: bool
-) -> tuple[Decision, Claim]:
-    settings, floor = call.context.settings, call.floor
-    talker = floor.talker_in(area)
-    sender = Claim(area, message.priority or NORMAL)
-    sender.subscriber = call.context.vlr.find(message.identity)
-    if settings.termination_without_uplink and message.identity is not None:
+    call: Call, leg: CallLeg | None, request: gcc.TerminationRequest, has_own_connection: bool
+) -> tuple[Decision, Talker]:
+    """Return the decision, and what is known of the sender."""
+    settings, uplink = call.context.settings, call.uplink
+    talker = uplink.talker_in(leg)
+    sender = Talker(leg, request.priority or NORMAL)
+    sender.subscriber = call.context.vlr.find(request.identity)
+    if settings.termination_without_uplink and request.identity is not None:
         decision = termination.without_uplink(
             sender.priority,
-            floor.rights_of(sender.subscriber),
-            floor.talker.priority if floor.talker else None,
+            uplink.rights_of(sender.subscriber),
+            uplink.talker.priority if uplink.talker else None,
             settings.termination_claim_check == "all",
         )
-    elif area and talker and (message.identity is None or sender.subscriber == talker.subscriber):
+    elif leg and talker and (request.identity is None or sender.subscriber == talker.subscriber):
         sender.cell, sender.subscriber = talker.cell, talker.subscriber
-        is_checked = termination.is_priority_checked(settings, area.shares_link)
-        held = talker.priority, *talker.former
+        is_checked = termination.is_priority_checked(settings, leg.shares_link)
+        held = talker.priority, *talker.former_priorities
         decision = termination.with_uplink(sender.priority, held, is_checked)
     else:
-        decision = termination.not_the_talker(is_reachable or message.identity is not None)
-    names = call.group.reference, call.group.id, call.called
-    is_originator = floor.is_originator(sender.subscriber)
-    return termination.identity(decision, is_originator, message.reference.number, names), sender
+        decision = termination.not_the_talker(has_own_connection or request.identity is not None)
+    call_numbers = call.group.reference, call.group.id, call.dialled_number
+    decision = termination.originator_and_reference(
+        decision, uplink.is_originator(sender.subscriber), request.reference.number, call_numbers
+    )
+    return decision, sender
 
 
-def request(
+def on_request(
     call: Call,
-    area: Area | None,
-    message: gcc.TerminationRequest,
-    reply: Reply,
+    leg: CallLeg | None,
+    request: gcc.TerminationRequest,
+    reply: Callable[[gcc.GroupControl], None],
     has_own_connection: bool = False,
 ) -> None:
-    """`area` is where it came from, or None if not from where a talker could be."""
-    (is_accepted, rule, reason, cause), sender = _decide(call, area, message, has_own_connection)
-    floor, ti = call.floor, message.ti ^ gcc.TI_FLAG
+    """`leg` is where the request came from. It is None if the talker cannot have sent it."""
+    (is_accepted, rule, reason, cause), sender = _decide(call, leg, request, has_own_connection)
+    uplink, ti = call.uplink, request.ti ^ gcc.TI_FLAG
     if cause:
         call.report(Kind.TERMINATION_REJECTED, rule, reason, sender, cause=int(cause))
-        reply(gcc.TerminationReject(ti=ti, broadcast=floor.is_broadcast, cause=cause))
+        reply(gcc.TerminationReject(ti=ti, broadcast=uplink.is_broadcast, cause=cause))
     elif not is_accepted:
         call.report(Kind.TERMINATION_DISCARDED, rule, reason, sender)
     else:
-        if call.is_active and message.reference.number != call.group.reference:
-            notice = f"the mobile names group {message.reference} where the call reference belongs"
+        if call.is_active and request.reference.number != call.group.reference:
+            notice = f"the mobile sent group ID {request.reference} in place of the call reference"
             call.report(Kind.NOTICE, "T3", notice, sender)
         call.report(Kind.TERMINATION_ACCEPTED, rule, reason, sender)
-        if (talker := floor.talker_in(area)) and floor.is_originator(talker.subscriber):
-            floor.ti = ti
+        if (talker := uplink.talker_in(leg)) and uplink.is_originator(talker.subscriber):
+            uplink.ti = ti  # The end of the call sends this talker its TERMINATION.
         else:
             cause = gcc.Cause.NORMAL_CLEARING
-            reply(gcc.Termination(ti=ti, broadcast=floor.is_broadcast, cause=cause))
-        call.role.terminate(message, rule)
+            reply(gcc.Termination(ti=ti, broadcast=uplink.is_broadcast, cause=cause))
+        call.role.terminate(request, rule)

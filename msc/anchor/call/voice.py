@@ -1,4 +1,4 @@
-"""What the rules know of voice. These classes carry none; `msc.media` gives them sockets."""
+"""What a call sees of its voice path. These classes carry no voice; those of `msc.media` do."""
 
 from msc.codec.endpoint import Endpoint
 
@@ -6,29 +6,29 @@ DISCARD_PORT = 9
 
 
 class VoicePort:
-    """Our end of the voice of one cell, dedicated channel or other MSC."""
+    """The MSC's end of the RTP stream of one cell, one dedicated channel or one other MSC."""
 
     def __init__(self, address: Endpoint) -> None:
         self.address = address
 
     def connect(self, remote: Endpoint | None) -> None:
-        """Take the address that the other end negotiated."""
+        """Send to the address that the other end has given, and accept packets from it."""
 
     def close(self) -> None:
         pass
 
 
 class Bridge:
-    """The voice of one call."""
+    """Distributes the talker's voice to all ports of one call."""
 
     has_sockets = False
 
     def __init__(self, host: str) -> None:
-        self._nowhere = VoicePort(Endpoint(host, DISCARD_PORT))
+        self._silent_port = VoicePort(Endpoint(host, DISCARD_PORT))
 
     def open(self) -> VoicePort | None:
-        """A new port, or None if the system has no socket left."""
-        return self._nowhere
+        """Return a new port, or None if the system has no socket left."""
+        return self._silent_port
 
     def select(self, sources: list[VoicePort], echo: bool) -> None:
-        """From now on, pass on the frames of these ports alone; to their own too if `echo`."""
+        """Forward only the frames of these ports. With `echo`, they go back to their source too."""

@@ -1,1 +1,1 @@
-"""What the MSC knows before any call: groups, areas, subscribers and TMSIs."""
+"""The two registers of an MSC: the GCR has the groups, and the VLR has the subscribers."""

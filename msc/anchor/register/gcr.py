@@ -1,4 +1,8 @@
-"""The group call register (TS 43.068 §11.6), as one MSC sees it."""
+"""The group call register (GCR, TS 43.068 §11.6) of one MSC.
+
+The register has one entry (a `Group`) for each group call reference. A group ID with several group
+call areas therefore has several entries.
+"""
 
 from collections import defaultdict
 
@@ -16,38 +20,41 @@ class GroupCallRegister:
         for group in config.group:
             self._by_id.setdefault(group.id, []).append(group)
 
-    def is_ours(self, group: Group) -> bool:
+    def is_anchored_here(self, group: Group) -> bool:
         return self.anchor_of(group) == self._msc
 
     def anchor_of(self, group: Group) -> str:
         return self._config.msc_of(group)
 
-    def rows(self, group_id: int) -> list[Group]:
-        """A group has one row for each of its areas."""
+    def entries_of(self, group_id: int) -> list[Group]:
         return self._by_id.get(group_id, [])
 
-    def called(self, number: int) -> tuple[list[Group], int | None]:
-        """The rows for a set-up, and its prefix: the first digit, if the whole is no group ID."""
+    def look_up_dialled(self, number: int) -> tuple[list[Group], int | None]:
+        """Return the entries for the number in a set-up, and the number's prefix.
+
+        If the whole number is not a group ID, its first digit is taken as a prefix (rule S1).
+        """
         digits = str(number)
         if number in self._by_id or digits[1:2] in ("", "0"):
-            return self.rows(number), None
-        return self.rows(int(digits[1:])), int(digits[0])
+            return self.entries_of(number), None
+        return self.entries_of(int(digits[1:])), int(digits[0])
 
-    def areas(self, group: Group) -> dict[str, tuple[Cell, ...]]:
-        """The group's cells by our own BSSs and, if we are its anchor, by relay MSC."""
-        config, areas = self._config, defaultdict(list)
+    def cells_by_peer(self, group: Group) -> dict[str, tuple[Cell, ...]]:
+        """Sort the group's cells by this MSC's BSSs and, at the anchor, by relay MSC."""
+        config, cells = self._config, defaultdict(list)
         for cell in group.cells:
             bss = config.bss_of_cell[cell]
             if config.msc_of(bss) == self._msc:
-                areas[bss.name].append(cell)
-            elif self.is_ours(group):
-                areas[config.msc_of(bss)].append(cell)
-        return {name: tuple(cells) for name, cells in areas.items()}
+                cells[bss.name].append(cell)
+            elif self.is_anchored_here(group):
+                cells[config.msc_of(bss)].append(cell)
+        return {peer: tuple(its_cells) for peer, its_cells in cells.items()}
 
-    def locate(self, named: Cell) -> Cell | None:
-        """Our name for a cell of any BSS, if the given one fits just one."""
-        found = [cell for bss in self._config.bss if (cell := bss.find_cell(named))]
+    def find_cell(self, identifier: Cell) -> Cell | None:
+        """Return the configured cell, of any BSS, that a Cell Identifier names unambiguously."""
+        found = [cell for bss in self._config.bss if (cell := bss.find_cell(identifier))]
         return found[0] if len(found) == 1 else None
 
-    def serves(self, cell: Cell) -> bool:
+    def is_own_cell(self, cell: Cell) -> bool:
+        """Return whether the cell belongs to a BSS of this MSC."""
         return self._config.msc_of(self._config.bss_of_cell[cell]) == self._msc

@@ -1,1 +1,1 @@
-"""Calls across MSCs: the anchor's leg to a relay, and the relay's mirror of the call."""
+"""Calls that span several MSCs: the anchor's leg to a relay MSC, and the relay's own part."""

@@ -1,1 +1,1 @@
-"""Values in, a decision out. Nothing here sends, logs or holds a call."""
+"""The rules. Each takes values and returns a `Decision`, and none sends, logs or waits."""

@@ -1,4 +1,4 @@
-"""What every rule returns."""
+"""The result of applying a rule."""
 
 from typing import NamedTuple
 
@@ -6,19 +6,19 @@ from typing import NamedTuple
 class Decision(NamedTuple):
     is_accepted: bool
     rule: str
-    """Its name in docs/conformance.md."""
+    """The rule's name in docs/conformance.md."""
     reason: str
     cause: int | None = None
-    """What a refusal is answered with. Without one, it is a silent discard."""
+    """The cause value for the answer to a refused message. With None, no answer is sent."""
 
 
-def yes(rule: str, reason: str) -> Decision:
+def accept(rule: str, reason: str) -> Decision:
     return Decision(True, rule, reason)
 
 
-def no(rule: str, reason: str, cause: int | None = None) -> Decision:
+def refuse(rule: str, reason: str, cause: int | None = None) -> Decision:
     return Decision(False, rule, reason, cause)
 
 
 Rights = tuple[str, ...]
-"""A subscriber's in the call's group. Where it may be None, that is an unknown subscriber."""
+"""The rights of a subscriber or a dispatcher in one group. An unknown subscriber has None."""

@@ -1,66 +1,68 @@
-"""Who gets the uplink and who keeps it (U2 to U9, draft TS 48.008 §3.1.24a)."""
+"""Who gets the uplink and who keeps it (rules U2 to U9). The clauses are the draft of TS 48.008."""
 
 from collections.abc import Container
 
-from msc.anchor.rules.decision import Decision, Rights, no, yes
+from msc.anchor.rules.decision import Decision, Rights, accept, refuse
 from msc.codec.base import NORMAL, Priority
 from msc.codec.bssmap_ie import Cause
 
-FREE = yes("U2", "the uplink was free")
-HIGHER = yes("U3", "its priority is above the talker's")
-NOT_HIGHER = no("U4", "its priority is not above the talker's", Cause.CALL_CONTROL)
-NO_IDENTITY = no(
-    "U5", "a request above normal priority needs a known identity", Cause.NOT_AUTHORISED
+_NO_TALKER = "its sender does not have the talker"
+
+FREE = accept("U2", "the uplink was free")
+HIGHER = accept("U3", "the request's priority is above the talker's")
+NOT_HIGHER = refuse("U4", "the request's priority is not above the talker's", Cause.CALL_CONTROL)
+NO_IDENTITY = refuse(
+    "U5", "a request above normal priority must name a known subscriber", Cause.NOT_AUTHORISED
 )
-NOT_ENTITLED = no(
+NOT_ENTITLED = refuse(
     "U5", "the subscriber has no right to this priority in this group", Cause.NOT_AUTHORISED
 )
-OUTSIDE_AREA = no("U9", "its cell is outside the group call area", Cause.INVALID_CELL)
-BROADCAST = no("B1", "a broadcast call has no uplink to hand over", Cause.CALL_CONTROL)
-KNOWN = yes("U6", "the talker is known and on its channel")
-RELEASED = yes("U7", "the talker's area released it")
-ELSEWHERE = "the uplink is not held in the sender's area"
+OUTSIDE_AREA = refuse("U9", "the request's cell is outside the group call area", Cause.INVALID_CELL)
+BROADCAST = refuse("B1", "only the caller speaks in a broadcast call", Cause.CALL_CONTROL)
+KNOWN = accept("U6", "the talker is known and is on its channel")
+NOT_TALKERS_LEG = refuse("U6", _NO_TALKER)
+RELEASED = accept("U7", "the talker's BSS or relay MSC reported the release")
 
 
-def request(asked: Priority, rights: Rights | None, current: Priority | None) -> Decision:
-    """UPLINK REQUEST, §3.1.24a.1. `current` is the talker's priority, or None while free."""
-    if asked is not NORMAL:
+def request(requested: Priority, rights: Rights | None, current: Priority | None) -> Decision:
+    """Decide on UPLINK REQUEST (§3.1.24a.1). `current` is the talker's priority, if any."""
+    if requested is not NORMAL:  # §3.1.24a.1.2.2
         if rights is None:
-            return NO_IDENTITY  # §3.1.24a.1.2.2
-        if str(asked) not in rights:
-            return NOT_ENTITLED  # §3.1.24a.1.2.2
+            return NO_IDENTITY
+        if str(requested) not in rights:
+            return NOT_ENTITLED
     if current is None:
-        return FREE  # §3.1.24a.1
-    return HIGHER if asked > current else NOT_HIGHER  # §3.1.24a.1, §3.1.24a.1.2
+        return FREE
+    return HIGHER if requested > current else NOT_HIGHER  # §3.1.24a.1.2
 
 
 def confirmation(
-    is_talkers_area: bool, is_confirmed: bool, granted: str | None, named: str | None
+    is_talkers_leg: bool, is_confirmed: bool, request_imsi: str | None, imsi: str | None
 ) -> Decision:
-    """UPLINK REQUEST CONFIRMATION, §3.1.24.1.1, with the IMSIs in the request and in this."""
-    if not is_talkers_area:
-        return no("U6", ELSEWHERE)
-    if granted is not None and named != granted:
-        return no("U6", "it names another mobile than the talker")
-    return no("U6", "the talker is known already") if is_confirmed else KNOWN
+    """Decide on UPLINK REQUEST CONFIRMATION (§3.1.24.1.1), which names the mobile `imsi`."""
+    if not is_talkers_leg:
+        return NOT_TALKERS_LEG
+    if request_imsi is not None and imsi != request_imsi:
+        return refuse("U6", "it names a mobile that is not the talker")
+    return refuse("U6", "the talker is already confirmed") if is_confirmed else KNOWN
 
 
 def talker(is_known: bool, is_member: bool, is_in_area: bool, is_cell_down: bool) -> Decision:
-    """Whether a talker may go on, once we know who and where it is."""
+    """Decide whether a talker keeps the uplink, once its identity and its cell are known."""
     if not is_member:
-        fault = "no member of the group" if is_known else "not a known subscriber"
-        return no("U6", f"the talker is {fault}", Cause.CALL_CONTROL)
+        what = "a member of the group" if is_known else "a known subscriber"
+        return refuse("U6", f"the talker is not {what}", Cause.CALL_CONTROL)
     if not is_in_area:  # §3.1.24a.2
-        return no("U9", "the talker is outside the group call area", Cause.INVALID_CELL)
+        return refuse("U9", "the talker is outside the group call area", Cause.INVALID_CELL)
     if is_cell_down:
-        return no("U8", "the talker's cell has left the call", Cause.CALL_CONTROL)
+        return refuse("U8", "the talker's cell has left the call", Cause.CALL_CONTROL)
     return KNOWN
 
 
-def release(is_talkers_area: bool, named: Priority | None, held: Container[Priority]) -> Decision:
-    """UPLINK RELEASE INDICATION, §3.1.24a.1. Its priority is optional."""
-    if not is_talkers_area:
-        return no("U7", ELSEWHERE)
+def release(is_talkers_leg: bool, named: Priority | None, held: Container[Priority]) -> Decision:
+    """Decide on UPLINK RELEASE INDICATION (§3.1.24a.1), whose Talker Priority is optional."""
+    if not is_talkers_leg:
+        return refuse("U7", _NO_TALKER)
     if named is not None and named not in held:
-        return no("U7", "its priority is not the talker's: a pre-empted talker sent it")
+        return refuse("U7", "its priority is not the talker's, so it is about a pre-empted talker")
     return RELEASED

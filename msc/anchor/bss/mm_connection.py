@@ -1,0 +1,267 @@
+"""A connection that a BSS opens for a mobile, until it is cleared or a call takes it over.
+
+The first message says what the mobile wants: a location update, an IMSI detach, a service, or an
+immediate set-up (TS 24.008 §4, TS 44.068 §6.2). Each waiting state of `MmState` waits for one
+message. CLEAR REQUEST, CM SERVICE ABORT and HANDOVER PERFORMED count in every state.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum
+
+from msc.anchor.bss.bss import Bss
+from msc.anchor.bss.dedicated import DedicatedConnection
+from msc.anchor.call import termination
+from msc.anchor.call.call import Call
+from msc.anchor.call.call_table import CallTable
+from msc.anchor.rules.decision import Decision
+from msc.codec import bssap, bssmap, gcc, layer3, mm, rr
+from msc.codec.base import NORMAL, DecodeError, Message
+from msc.codec.identity import CALL_PRIORITIES, Cell, Identity, Imei, Tmsi
+from msc.config.model import Group, Subscriber
+from msc.events import Kind
+from msc.sigtran.bssap import BssapConnection
+
+ForwardSetup = Callable[["MmConnection", Group, gcc.AnySetup], object]
+"""Sends a set-up on to the MSC that is the group's anchor."""
+
+
+class MmState(Enum):
+    """The value of a state is the message that it waits for."""
+
+    AWAITING_FIRST_MESSAGE = bssmap.CompleteLayer3Information
+    AWAITING_IDENTITY = mm.IdentityResponse
+    AWAITING_TMSI_REALLOCATION = mm.TmsiReallocationComplete
+    AWAITING_SETUP = gcc.Setup
+    DONE = None
+
+
+class MmConnection:
+    def __init__(
+        self, call_table: CallTable, forward: ForwardSetup, bss: Bss, connection: BssapConnection
+    ) -> None:
+        self.bss = bss
+        self.connection = connection
+        self.cell: Cell | None = None
+        self.subscriber: Subscriber | None = None
+        self._call_table = call_table
+        self._context = call_table.context
+        self._forward = forward
+        self._plmn = self._context.settings.plmn
+        self._timer = self._context.new_timer()
+        self._wait_in(MmState.AWAITING_FIRST_MESSAGE, self._on_first_message)
+
+    def _wait_in(self, state: MmState, handler: Callable[..., None]) -> None:
+        self.state, self._handler = state, handler
+        self._timer.start(self._context.timeouts.mobile, self._on_timeout)
+
+    def _stop_waiting(self) -> None:
+        self.state = MmState.DONE
+        self._timer.stop()
+
+    def _on_timeout(self) -> None:
+        assert self.state.value
+        seconds = self._context.timeouts.mobile
+        self._refuse(f"the MSC received no {self.state.value.NAME} within {seconds:g} s")
+
+    def on_message(self, message: Message) -> bool:
+        if type(message) is self.state.value:
+            self._stop_waiting()
+            self._handler(message)
+        elif isinstance(message, bssmap.ClearRequest | mm.CmServiceAbort):
+            self._refuse(f"the MSC received {message.NAME}")
+        elif isinstance(message, bssmap.HandoverPerformed):
+            self.cell = self.bss.resolve_cell(message.cell)
+        else:
+            return False
+        return True
+
+    def on_closed(self, reason: str) -> None:
+        self._stop_waiting()
+
+    def _clear(self, last_message: Message | None = None) -> None:
+        self._stop_waiting()
+        if last_message:
+            self.connection.send(last_message)
+        self.connection.clear()
+
+    def _report(self, kind: Kind, reason: str, **fields: object) -> None:
+        mobile = {"bss": self.bss.name, "cell": self.cell, "subscriber": self.subscriber}
+        self._context.events.emit(kind, reason, **(mobile | fields))
+
+    def _refuse(self, reason: str, answer: Message | None = None, **fields: object) -> None:
+        self._report(Kind.SERVICE_REFUSED, reason, **fields)
+        self._clear(answer)
+
+    def _on_first_message(self, complete: bssmap.CompleteLayer3Information) -> None:
+        self.cell = self.bss.find_cell(complete.cell) or complete.cell
+        self._plmn = complete.cell.plmn or self._plmn
+        if self._plmn != self._context.settings.plmn and self._plmn != self.bss.foreign_plmn:
+            self.bss.foreign_plmn = plmn = self._plmn
+            reason = f'the cells of this BSS are in PLMN {plmn}, so set plmn = "{plmn}" in [msc]'
+            self._context.events.emit(Kind.NOTICE, reason, bss=self.bss.name)
+        try:
+            first = bssap.decode_layer3(complete.layer3)
+        except DecodeError as error:
+            reason = f"the mobile's first message cannot be decoded: {error}"
+            self.connection.discard(reason, complete.layer3)
+            is_mm = complete.layer3[:1] == bytes([layer3.MM])
+            self._clear(mm.CmServiceReject(cause=error.code) if is_mm and error.code else None)
+            return
+        match first:
+            case mm.LocationUpdatingRequest():
+                # A TMSI of another network may happen to equal one of ours.
+                is_foreign = isinstance(first.identity, Tmsi) and first.area.plmn != self._plmn
+                identity = "" if is_foreign else first.identity
+                self._identify(identity, self._update_location, accepts_guest=True)
+            case mm.CmServiceRequest() if first.service in (mm.VGCS_SERVICE, mm.VBS_SERVICE):
+                self._identify(first.identity, lambda found: self._accept_service(found, first))
+            case mm.CmServiceRequest():
+                reject = mm.CmServiceReject(cause=mm.Cause.SERVICE_NOT_SUPPORTED)
+                self._refuse(f"the MSC does not offer CM service type {first.service}", reject)
+            case mm.CmReestablishmentRequest():
+                reject = mm.CmServiceReject(cause=mm.Cause.CALL_NOT_IDENTIFIED)
+                self._refuse("the MSC does not offer call re-establishment", reject)
+            case mm.ImsiDetachIndication():
+                self.subscriber = self._context.vlr.find(first.identity)
+                self._report(Kind.DETACHED, "the mobile sent IMSI DETACH INDICATION")
+                self._clear()
+            case gcc.ImmediateSetup() | gcc.ImmediateSetup2():
+                self._identify(first.identity, lambda _: self._on_setup(first))
+            case gcc.TerminationRequest():
+                self._on_termination_request(first)
+            case rr.TalkerIndication():
+                self._on_talker_indication(first.identity)
+            case _:
+                self._refuse(f"{first.NAME} cannot be the first message of a connection")
+
+    def _identify(
+        self, identity: Identity, then: Callable[[Identity], None], accepts_guest: bool = False
+    ) -> None:
+        """Find the subscriber, and then call `then` with the identity that was looked up.
+
+        If the mobile gave an IMEI or an unknown TMSI, the MSC first asks it for its IMSI.
+        """
+        vlr = self._context.vlr
+
+        def look_up(known: Identity) -> None:
+            self.subscriber = vlr.find_or_add_guest(known) if accepts_guest else vlr.find(known)
+            if self.subscriber:
+                if isinstance(identity, Tmsi):
+                    vlr.add_foreign_tmsi(identity, self.subscriber)
+                self.connection.send(bssmap.CommonId(imsi=self.subscriber.imsi))
+            then(known)
+
+        if vlr.find(identity) or (identity and not isinstance(identity, Tmsi | Imei)):
+            look_up(identity)
+        else:
+            self.connection.send(mm.IdentityRequest())
+            self._wait_in(MmState.AWAITING_IDENTITY, lambda response: look_up(response.identity))
+
+    def _update_location(self, identity: Identity) -> None:
+        subscriber, cell = self.subscriber, self.cell
+        if subscriber is None:
+            reject = mm.LocationUpdatingReject(cause=self._context.settings.unknown_imsi_cause)
+            reason = "the mobile's IMSI is unknown, and accept_unknown_imsi is off"
+            self._refuse(reason, reject, subscriber=identity)
+            return
+        tmsi = self._context.vlr.tmsi_of(subscriber)
+        lac = cell.lac if cell and cell.lac is not None else self.bss.config.cells[0].lac
+        location_area = Cell(lac, None, self._plmn)
+        self.connection.send(mm.LocationUpdatingAccept(area=location_area, identity=tmsi))
+
+        def on_complete(_: Message) -> None:
+            self._context.vlr.remove_foreign_tmsi(subscriber)
+            self._report(Kind.ATTACHED, "the location update is complete", tmsi=f"{tmsi:08x}")
+            self._clear()
+
+        self._wait_in(MmState.AWAITING_TMSI_REALLOCATION, on_complete)
+
+    def _accept_service(self, identity: Identity, request: mm.CmServiceRequest) -> None:
+        if self.subscriber is None:
+            reject = mm.CmServiceReject(cause=mm.Cause.IMSI_UNKNOWN_IN_VLR)
+            self._refuse("the mobile's IMSI is unknown", reject, subscriber=identity)
+            return
+        self.connection.send(mm.CmServiceAccept())
+        self._wait_in(
+            MmState.AWAITING_SETUP, lambda setup: self._on_setup(self._with_level(setup, request))
+        )
+
+    def _with_level(self, setup: gcc.Setup, request: mm.CmServiceRequest) -> gcc.Setup:
+        """Return the SETUP with the eMLPP level of its CM SERVICE REQUEST, if that has one.
+
+        When both messages have a level, the two must be the same (TS 44.068 §9.4.1).
+        """
+        if request.call_priority is None:
+            return setup
+        level = CALL_PRIORITIES.index(request.call_priority) + 1
+        if setup.group.call_priority not in (0, level):
+            reason = "the MSC uses the eMLPP level of CM SERVICE REQUEST, not that of SETUP"
+            self._report(Kind.NOTICE, reason, rule="S1")
+        return replace(setup, group=setup.group._replace(call_priority=level))
+
+    def _on_talker_indication(self, identity: Identity) -> None:
+        """Use this connection to move a talker from its group channel to a dedicated one (M3)."""
+        self.subscriber = sender = self._context.vlr.find(identity)
+        reference = self.bss.last_call_by_imsi.get(sender.imsi, -1) if sender else -1
+        call = self._call_table.calls.get(reference)
+        talker = call.uplink.talker_in(call.legs.get(self.bss.name)) if call else None
+        if sender and talker and talker.subscriber == sender:
+            if not (talker.connection or talker.handover):
+                del self.bss.last_call_by_imsi[sender.imsi]
+                DedicatedConnection(self.connection, talker).assign_from_group_channel()
+                return
+        self._refuse("TALKER INDICATION does not name a talker that needs a dedicated channel")
+
+    def _on_setup(self, setup: gcc.AnySetup) -> None:
+        cell = self.bss.find_cell(self.cell)
+        decision, group = self._call_table.check_setup(self.subscriber, cell, setup)
+        if not (decision.is_accepted and group):
+            self.refuse_setup(setup, decision, group)
+        elif self._call_table.gcr.is_anchored_here(group):
+            call = self._call_table.create(group, setup.group.call_priority)
+            self.pass_to_call(call, setup)
+            call.start(f"a subscriber sent {setup.NAME}")
+        else:
+            self._forward(self, group, setup)
+
+    def pass_to_call(self, call: Call, setup: gcc.AnySetup) -> None:
+        """Make the mobile the caller of the call, which then owns the connection."""
+        assert self.subscriber and self.cell
+        DedicatedConnection(self.connection, call.add_caller(self.subscriber, self.cell, setup))
+
+    def refuse_setup(self, setup: gcc.AnySetup, refusal: Decision, group: Group | None) -> None:
+        """Answer a refused set-up with TERMINATION, or let the mobile join a running call (S2)."""
+        assert refusal.cause is not None
+        call = self._call_table.calls.get(group.reference) if group else None
+        fields = {"rule": "S2", "call": call and call.reference.number, "group": setup.group.number}
+        ti = setup.ti ^ gcc.TI_FLAG
+        self.connection.call = group.reference if group else setup.group.number
+        if call and refusal.cause == gcc.Cause.BUSY and self._context.settings.join_running_call:
+            self._report(Kind.CALL_JOINED, "the call is running, so the caller joins it", **fields)
+            self._clear(
+                gcc.Connect(
+                    ti=ti,
+                    broadcast=setup.broadcast,
+                    reference=call.reference._replace(broadcast=False),
+                    originator=False,
+                    priority=call.uplink.talker.priority if call.uplink.talker else NORMAL,
+                )
+            )
+        else:
+            self._report(Kind.CALL_REFUSED, refusal.reason, cause=int(refusal.cause), **fields)
+            self._clear(gcc.Termination(ti=ti, broadcast=setup.broadcast, cause=refusal.cause))
+
+    def _on_termination_request(self, request: gcc.TerminationRequest) -> None:
+        """Handle a TERMINATION REQUEST that a mobile sends without holding the uplink (rule T5)."""
+        call = self._call_table.find(request.reference.number, self.cell)
+        self.connection.call = number = (call or request).reference.number
+        if call:
+            send = self.connection.send
+            termination.on_request(call, None, request, send, has_own_connection=True)
+            self._clear()
+        else:
+            ti, cause = request.ti ^ gcc.TI_FLAG, int(gcc.Cause.CALL_NOT_IDENTIFIED)
+            reason = f"call {request.reference} is not running"
+            self._report(Kind.TERMINATION_REJECTED, reason, call=number, rule="T3", cause=cause)
+            self._clear(gcc.TerminationReject(ti=ti, broadcast=request.broadcast, cause=cause))

@@ -1,0 +1,1 @@
+"""The dispatchers of a call."""
