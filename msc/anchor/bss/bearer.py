@@ -112,8 +112,8 @@ class Bearer:
     def close(self, connection: BssapConnection | None = None) -> None:
         """Stop using the bearer.
 
-        The BSS keeps a circuit until the connection on which it was assigned is released. With
-        that `connection`, the circuit therefore becomes idle only then.
+        The BSS keeps a circuit until the connection on which it was assigned is released. If
+        `connection` is given, the circuit becomes idle when that connection is released.
         """
         if self._circuit is not None:
             del self._bearers.by_circuit[self._circuit]

@@ -43,7 +43,7 @@ class Bss(BssapPeer):
         self.config = config
         self.find_cell = config.find_cell
         self.foreign_plmn: str | None = None
-        """The PLMN of the BSS's cells, once the log has said that it differs from the MSC's."""
+        """The BSS's PLMN if it differs from the MSC's. It is stored so that this is logged once."""
         self.bearers = Bearers(Circuits(config.circuits), call_ids, self._uses_circuits)
         self.last_call_by_imsi: dict[str, int] = {}
         """The call in which each subscriber last asked for the uplink in this BSS (rule M3)."""

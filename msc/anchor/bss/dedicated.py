@@ -1,9 +1,9 @@
 """A talker's dedicated connection, and the assignment procedure on it (rules S5, S6 and M3).
 
 A talker has such a connection in three cases: it is the caller, its BSS moves it from the group
-channel to a dedicated channel, or a handover has brought it to a dedicated channel. The states
-say where the mobile is. ASSIGNMENT COMPLETE and ASSIGNMENT FAILURE count only in the three states
-in which the MSC waits for them.
+channel to a dedicated channel, or a handover has brought it to a dedicated channel. The states say
+where the mobile is. ASSIGNMENT COMPLETE and ASSIGNMENT FAILURE are accepted only in the three
+states in which the MSC waits for them.
 """
 
 from enum import Enum, auto
@@ -162,7 +162,7 @@ class DedicatedConnection:
     def clear(self, cause: int, termination: gcc.Termination | None = None) -> None:
         """Send the TERMINATION, if there is one, and clear the connection.
 
-        During an assignment, both wait for the BSS's answer.
+        During an assignment, TERMINATION and CLEAR COMMAND are deferred until the BSS answers.
         """
         before, self.state = self.state, State.CLEARED
         self._talker.connection = None

@@ -1,8 +1,8 @@
 """The clearing of a dedicated connection whose assignment is still unanswered (rule S6).
 
 The MSC waits for the answer, for two reasons. The mobile is between two channels and would miss a
-TERMINATION. And if CLEAR COMMAND comes during the assignment, osmo-bsc releases the group channel
-too, but goes on notifying it.
+TERMINATION. And if CLEAR COMMAND comes during the assignment, osmo-bsc also releases the group
+channel, but goes on sending notifications for the call.
 """
 
 from msc.anchor.bss.leg import BssLeg
@@ -38,7 +38,7 @@ class DeferredClear:
         connection.owner = self
         leg.deferred_clears += 1
         if to_group and leg.signalling:
-            leg.signalling.on_late_caller_expected()
+            leg.signalling.on_caller_clear_deferred()
 
     def on_message(self, message: Message) -> bool:
         if isinstance(message, bssmap.AssignmentComplete):
@@ -65,4 +65,4 @@ class DeferredClear:
         if leg.state is LegState.CLEARING_DEFERRED:
             leg.release()
         elif self._to_group and leg.signalling:
-            leg.signalling.on_late_caller_done(is_on_group_channel is not False)
+            leg.signalling.on_caller_cleared(is_on_group_channel is not False)

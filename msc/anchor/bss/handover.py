@@ -41,7 +41,7 @@ class HandoverState(Enum):
 
 REQUESTED, COMMANDED, ENDED = HandoverState
 _FROM_NEW_BSS: dict[type[Message], tuple[HandoverState, ...]] = {
-    # The states in which each message of the new BSS counts.
+    # The states in which each message of the new BSS is accepted.
     bssmap.HandoverRequestAcknowledge: (REQUESTED,),
     bssmap.HandoverDetect: (COMMANDED,),
     bssmap.HandoverComplete: (COMMANDED,),
@@ -205,9 +205,14 @@ class Handover:
             self.fail("the new BSS did not answer HANDOVER REQUEST", Cause.EQUIPMENT_FAILURE)
 
     def hold(self, message: gcc.GroupControl) -> bool:
-        if is_held := self.state is COMMANDED and len(self._held) < _MAX_HELD_MESSAGES:
+        if self.state is not COMMANDED:
+            return False
+        if len(self._held) < _MAX_HELD_MESSAGES:
             self._held.append(message)
-        return is_held
+        else:
+            reason = f"{message.NAME} is discarded: too many messages wait for the handover's end"
+            self._old_connection.discard(reason)
+        return True
 
     def on_message(self, message: Message) -> bool:
         if self.state not in _FROM_NEW_BSS.get(type(message), ()):
@@ -226,7 +231,11 @@ class Handover:
         return True
 
     def on_closed(self, reason: str, cause: int = Cause.EQUIPMENT_FAILURE) -> None:
-        """After HANDOVER COMMAND, the MSC goes on waiting for the mobile to return to its cell."""
+        """Handle the loss of the connection to the new BSS.
+
+        Before HANDOVER COMMAND the handover fails. After it, the MSC waits for the mobile to return
+        to its old channel.
+        """
         if self.state is COMMANDED:
             self._clear_new_connection()
         else:
@@ -254,7 +263,7 @@ class Handover:
         elif old_leg.signalling:
             self._old_connection.send(bssmap.HandoverSucceeded())
             if old_leg is not self.new_leg or not self._group_signalling:
-                old_leg.signalling.remove_from_group_channel()
+                old_leg.signalling.on_talker_left_group_channel()
         talker.leg = self.new_leg
         if self._group_signalling:
             self._clear_new_connection()
@@ -295,4 +304,4 @@ class Handover:
 
     def cancel(self, reason: str) -> None:
         if self._abort(reason) is COMMANDED and self._group_signalling and self.new_leg.signalling:
-            self.new_leg.signalling.remove_from_group_channel()
+            self.new_leg.signalling.on_talker_left_group_channel()

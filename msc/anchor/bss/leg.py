@@ -1,8 +1,8 @@
 """The leg of a call in one BSS, with its VGCS/VBS call controlling connection.
 
-The leg sends VGCS/VBS SETUP. After VGCS/VBS SETUP ACK it tells the BSS the state of the uplink,
-and opens a `ResourceConnection` for each cell. All uplink messages use the call controlling
-connection. `_ACCEPTED_IN` says which message counts in which `LegState`.
+The leg sends VGCS/VBS SETUP. After VGCS/VBS SETUP ACK it tells the BSS the state of the uplink, and
+opens a `ResourceConnection` for each cell. All uplink messages use the call controlling connection.
+`_ACCEPTED_IN` lists the states in which each message is accepted.
 """
 
 from typing import Protocol
@@ -28,7 +28,7 @@ from msc.sigtran.bssap import BssapConnection
 _CELL_DOWN = CellState.DOWN
 _JOINED = (LegState.JOINED,)
 _ACCEPTED_IN: dict[type[Message], tuple[LegState, ...]] = {
-    # Every other message counts only in the state JOINED.
+    # Every other message is accepted only in the state JOINED.
     bssmap.VgcsSetupAck: (LegState.SETUP_SENT,),
     bssmap.VgcsSetupRefuse: (LegState.SETUP_SENT,),
     bssmap.ClearRequest: (LegState.SETUP_SENT, LegState.JOINED),
@@ -68,7 +68,7 @@ class BssLeg(CallLeg):
             return LegState.DOWN
         if call.reference.number in bss.open_connections:
             bss.held_legs[call.reference.number] = self.start
-            reason = "the BSS has not yet cleared an earlier call with this reference"
+            reason = "the BSS has not yet released earlier connections with this call reference"
             call.report(Kind.AREA_HELD, "T7", reason, bss=self.name)
             return LegState.HELD
         setup = bssmap.VgcsSetup(

@@ -2,7 +2,7 @@
 
 The first message says what the mobile wants: a location update, an IMSI detach, a service, or an
 immediate set-up (TS 24.008 §4, TS 44.068 §6.2). Each waiting state of `MmState` waits for one
-message. CLEAR REQUEST, CM SERVICE ABORT and HANDOVER PERFORMED count in every state.
+message. CLEAR REQUEST, CM SERVICE ABORT and HANDOVER PERFORMED are accepted in every state.
 """
 
 from collections.abc import Callable
@@ -163,6 +163,8 @@ class MmConnection:
         if subscriber is None:
             reject = mm.LocationUpdatingReject(cause=self._context.settings.unknown_imsi_cause)
             reason = "the mobile's IMSI is unknown, and accept_unknown_imsi is off"
+            if self._context.settings.accept_unknown_imsi:
+                reason = "the mobile did not give a valid IMSI"
             self._refuse(reason, reject, subscriber=identity)
             return
         tmsi = self._context.vlr.tmsi_of(subscriber)

@@ -38,7 +38,7 @@ class CellState(Enum):
     PENDING = auto()
     UP = auto()
     RETURNING = auto()
-    """The cell was up, and is being set up again. The call waits for it even as its last cell."""
+    """The cell was up and is being re-established. The call goes on even if no other cell is up."""
 
     @property
     def api_name(self) -> str:
@@ -222,9 +222,9 @@ class ResourceConnection:
             self._failures = 0
 
     def _await_return(self, cells: tuple[Cell, ...], reason: str) -> None:
-        """Give cells that were up the time of an assignment to be set up again.
+        """Mark the cells that were up as RETURNING, and start the assignment timer for them.
 
-        A BSS that has agreed to re-establish cells itself also gets `retry_max` (rule S9).
+        If the BSS re-establishes cells itself, the timer is longer by `retry_max` (rule S9).
         """
         timeouts = self._call.context.timeouts
         seconds = timeouts.assignment + timeouts.retry_max * self._bss_reestablishes
@@ -237,7 +237,7 @@ class ResourceConnection:
 
     def _on_timeout(self) -> None:
         if cells := self._cells_in(PENDING, RETURNING):
-            self._fail(cells, "the BSS did not answer VGCS/VBS ASSIGNMENT REQUEST in time")
+            self._fail(cells, "the BSS did not report the cell's group channel in time")
         else:
             self._retry_later()
 

@@ -27,14 +27,14 @@ class BssSignalling(UplinkSignalling):
     def send_to_talker(self, message: gcc.GroupControl) -> None:
         self._send(message)
 
-    def remove_from_group_channel(self) -> None:
-        """Deal with a mobile that a handover may have left on this BSS's group channel (M2)."""
+    def on_talker_left_group_channel(self) -> None:
+        """Note that a handover may have left a mobile on this BSS's group channel (rule M2)."""
         self.on_talker_removed(had_radio_link=True)
 
-    def on_late_caller_expected(self) -> None:
+    def on_caller_clear_deferred(self) -> None:
         """Note that a caller has lost the uplink during its assignment to the group channel."""
 
-    def on_late_caller_done(self, may_be_on_group_channel: bool) -> None:
+    def on_caller_cleared(self, may_be_on_group_channel: bool) -> None:
         """Take that caller off the group channel, now that its assignment is over (rule S6)."""
         if may_be_on_group_channel and self._uplink.talker is None:
             self.send_release(_CALL_CONTROL, removes_talker=True)
@@ -74,8 +74,9 @@ class PrioritySignalling(BssSignalling):
     def needs_release_command(self, named: Priority | None, was_lowered: bool, cause: int) -> bool:
         """The BSS needs the command in two cases.
 
-        The release may be an earlier talker's, which looks like the present talker's if it names
-        no priority or a reset has lowered the talker. Or the cause is 0x00, a failed access.
+        First, the indication may be about an earlier talker. The MSC cannot tell that if it has no
+        Talker Priority, or if an emergency reset has lowered the present talker's priority. Second,
+        its cause may be 0x00, which means that the uplink access failed.
         """
         if self._may_get_late_release and (named is None or was_lowered):
             return True
@@ -95,7 +96,7 @@ class BasicSignalling(BssSignalling):
     max_repeated_requests = inf
     _has_withdrawn_grant = False
     """The MSC withdrew its last grant to this BSS before the BSS confirmed it."""
-    _expects_late_caller = False
+    _is_caller_clear_deferred = False
     """osmo-bsc takes a caller onto the group channel only while the uplink is seized. So it gets
     no UPLINK RELEASE COMMAND until that caller's assignment is over."""
 
@@ -114,7 +115,7 @@ class BasicSignalling(BssSignalling):
         self._send(shared(bssmap.UplinkSeizedCommand, cause=_CALL_CONTROL))
 
     def send_release(self, cause: int, removes_talker: bool) -> None:
-        if not self._expects_late_caller:
+        if not self._is_caller_clear_deferred:
             if removes_talker:  # osmo-bsc drops its talker only on UPLINK SEIZED COMMAND.
                 self.send_seized(NORMAL, False)
             self._send(shared(bssmap.UplinkReleaseCommand, cause=cause))
@@ -137,14 +138,14 @@ class BasicSignalling(BssSignalling):
         is_needed, self._has_withdrawn_grant = self._has_withdrawn_grant, False
         return is_needed
 
-    def remove_from_group_channel(self) -> None:
+    def on_talker_left_group_channel(self) -> None:
         self.send_seized(NORMAL, False)
 
-    def on_late_caller_expected(self) -> None:
-        self._expects_late_caller = True
+    def on_caller_clear_deferred(self) -> None:
+        self._is_caller_clear_deferred = True
 
-    def on_late_caller_done(self, may_be_on_group_channel: bool) -> None:
-        self._expects_late_caller, talker = False, self._uplink.talker
+    def on_caller_cleared(self, may_be_on_group_channel: bool) -> None:
+        self._is_caller_clear_deferred, talker = False, self._uplink.talker
         if talker is None:
             self.send_release(_CALL_CONTROL, removes_talker=may_be_on_group_channel)
             self._uplink.repeat_release_to(self._leg)

@@ -57,10 +57,10 @@ class AnchorRole(MscRole):
             uplink.check_talker(talker)
 
     def _may_be_lost(self, talker: Talker) -> bool:
-        """Return whether nothing else would reveal that this talker has gone.
+        """Return whether the MSC could lose this talker without noticing.
 
-        A timer watches an unconfirmed talker, and one in a handover. The loss of a talker on a
-        dedicated channel shows on its connection.
+        A timer supervises a talker that is unconfirmed or in a handover. If a talker on a dedicated
+        channel is lost, the BSS reports that on its connection.
         """
         return talker.is_confirmed and talker.connection is None and talker.handover is None
 

@@ -36,7 +36,7 @@ _UPLINK_FEATURES = Features.TALKER_PRIORITY | Features.TALKER_CHANNEL
 
 class CallState(Enum):
     N0 = "null"
-    """At a relay, a call stays here until the anchor has sent the state of the uplink."""
+    """At a relay MSC, a call stays in N0 until the anchor's ASSIGNMENT REQUEST arrives."""
     N1 = "initiated"
     N2 = "active"
     N4 = "termination requested"
@@ -93,9 +93,10 @@ class Call:
 
     @property
     def resource_priority(self) -> int | None:
-        """The BSSMAP Priority element for the call's eMLPP level. Level A gives priority level 1.
+        """The BSSMAP Priority element for the call. eMLPP level A maps to BSSMAP priority 1.
 
-        Levels 0, B and A may pre-empt, and the others may be pre-empted. This mapping is ours.
+        Calls of eMLPP levels 0, B and A may pre-empt, and the others may be pre-empted. This
+        mapping is ours.
         """
         code = self.reference.call_priority
         return (8 - code) << 2 | (0x40 if code >= 5 else 0x01) if code else None
@@ -127,11 +128,12 @@ class Call:
 
     def _on_setup_timeout(self) -> None:
         what = "the originating cell did not come" if self.waiting_caller else "no cell came"
+        what = "the anchor did not set the call" if self.state is N0 else what
         reason = f"{what} up within the set-up timer of {self.context.timeouts.setup:g} s"
         self.end("S5", reason, gcc.Cause.NETWORK_FAILURE)
 
     def request_uplink(self, request: Talker) -> None:
-        """Check the request's cell, which each MSC does itself, and pass the request on."""
+        """Reject a request from outside the group call area, and pass any other to the role."""
         assert request.leg
         if request.cell and not request.leg.has_cell(request.cell):
             self.uplink.reject(request, uplink_rules.OUTSIDE_AREA)
@@ -173,17 +175,20 @@ class Call:
         self.uplink.on_cells_lost(leg, cells)
 
     def on_uplink_changed(self, former_talker: Talker | None) -> None:
-        """Follow any change of the talker. `former_talker` is one that has just lost the uplink."""
+        """Update the call's state, its voice path and its role after the uplink has changed.
+
+        `former_talker` is a talker that has just lost the uplink.
+        """
         if former_talker and self.uplink.is_broadcast and former_talker.leg:
             self.end("B2", "the caller left its broadcast call")
-        elif self.state is N1 and self._has_enough_cells():
+        elif self.state is N1 and self._is_ready_for_n2():
             self._activate()
         elif self.state is not N4:
             if self.bridge.has_sockets:
                 self._select_voice()
             self.role.on_uplink_changed()
 
-    def _has_enough_cells(self) -> bool:
+    def _is_ready_for_n2(self) -> bool:
         caller = self.waiting_caller
         if caller and caller is self.uplink.talker:  # It may have been handed over to another cell.
             assert caller.leg

@@ -19,14 +19,14 @@ from msc.events import Kind
 
 class LegState(Enum):
     DOWN = auto()
-    """The leg has not started, or it has failed and waits for its next attempt."""
+    """The leg has not started, its BSS is down, or it has failed and waits for a retry."""
     HELD = auto()
     """The BSS is still clearing an earlier call that had the same reference (rule T7)."""
     UNREACHABLE = auto()
     """The set-up could not be sent. The leg fails unless the peer comes up in time."""
     SETUP_SENT = auto()
     PREPARED = auto()
-    """A relay MSC has accepted the call, and has not yet reported that its cells are up."""
+    """A relay MSC takes part in the call, but has not yet reported that its cells are up."""
     JOINED = auto()
     CLEARING_DEFERRED = auto()
     """The call is over, but a talker's assignment in this BSS is still unanswered (rule S6)."""
@@ -57,7 +57,7 @@ class CallLeg(ABC):
         self.cells = cells
         self.state = LegState.DOWN
         self.signalling: UplinkSignalling | None = None
-        """It exists from when the peer accepts the call until the leg leaves the call."""
+        """This is None until the peer accepts the call, and again after the leg has left it."""
         self.shares_link = False
         self.cells_up = self.cells_returning = 0
         self._has_talker_priority = False
@@ -90,8 +90,10 @@ class CallLeg(ABC):
         """Bring the peer into the call, unless that is done or under way."""
         if self.state in _MAY_START:
             self.state = self._send_setup()
-            if self.state in (LegState.SETUP_SENT, LegState.UNREACHABLE):
+            if self.state is LegState.SETUP_SENT:
                 self._start_timer(f"{self.name} did not answer the call's set-up")
+            elif self.state is LegState.UNREACHABLE:
+                self._start_timer(f"the call's set-up could not be sent to {self.name}")
 
     def _start_timer(self, failure: str) -> None:
         seconds = self.call.context.timeouts.assignment

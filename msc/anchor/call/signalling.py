@@ -36,14 +36,14 @@ class UplinkSignalling(ABC):
 
     @abstractmethod
     def send_to_talker(self, message: gcc.GroupControl) -> None:
-        """Send a message of the usual procedures. A relay MSC sends some of these by itself."""
+        """Send the talker a GCC message, except one that a relay MSC generates by itself."""
 
     def send_to_mobiles(self, message: gcc.GroupControl) -> None:
-        """Send a message that a relay MSC would not send by itself, and so has to pass on."""
+        """Send a GCC message that the peer must pass on, even if the peer is a relay MSC."""
         self.send_to_talker(message)
 
     def send_uplink_state(self, priority: Priority | None, emergency_mode: bool) -> None:
-        """Tell a peer that has just joined the talker's priority, or None for a free uplink.
+        """Send the uplink state to a newly joined peer. `priority` is None for a free uplink.
 
         UPLINK RELEASE COMMAND cannot carry emergency mode, so UPLINK SEIZED COMMAND goes before it
         while that mode is set (rules S4 and S7).

@@ -14,7 +14,7 @@ from msc.config.model import Subscriber
 
 class TalkerState(Enum):
     REQUESTING = auto()
-    """The request has not been granted. The network keeps this state while it holds the uplink."""
+    """The request has not been granted. A `Talker` that stands for the network stays here."""
     AWAITING_CONFIRMATION = auto()
     """The request is granted, and the MSC waits for UPLINK REQUEST CONFIRMATION."""
     AWAITING_STATUS = auto()
@@ -71,7 +71,7 @@ class Talker:
     former_priorities: tuple[Priority, ...] = ()
     """The priority that the talker held before an emergency reset, if there was one."""
     repeated_requests: int = 0
-    """How often the talker's own leg has asked for the uplink in the state IN_DOUBT."""
+    """The uplink requests from the talker's own leg since its confirmation or last STATUS."""
     is_unmuted: bool = False
     """The talker hears the downlink for now, although its group mutes talkers (rule V3)."""
     connection: TalkerConnection | None = None

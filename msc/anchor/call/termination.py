@@ -48,7 +48,10 @@ def on_request(
     reply: Callable[[gcc.GroupControl], None],
     has_own_connection: bool = False,
 ) -> None:
-    """`leg` is where the request came from. It is None if the talker cannot have sent it."""
+    """Decide on a TERMINATION REQUEST and answer it.
+
+    `leg` is the leg on which it arrived, or None for a connection that the talker does not use.
+    """
     (is_accepted, rule, reason, cause), sender = _decide(call, leg, request, has_own_connection)
     uplink, ti = call.uplink, request.ti ^ gcc.TI_FLAG
     if cause:

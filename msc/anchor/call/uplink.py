@@ -8,8 +8,9 @@ This is the talker-priority record of rule U1. The functions of `rules/uplink.py
     REQUESTING --grant of a request that names the talker-------> CONFIRMED
     CONFIRMED --its own BSS asks again--> IN_DOUBT --STATUS-----> CONFIRMED
 
-After a withdrawn grant, some BSSs' next talker passes through AWAITING_STATUS before CONFIRMED.
-The confirmation timer runs in the three waiting states, and its expiry withdraws the uplink.
+If the MSC withdraws an unconfirmed grant to a BSS without talker priority, the next talker of that
+BSS passes through AWAITING_STATUS before CONFIRMED. The confirmation timer runs in the three
+waiting states, and its expiry withdraws the uplink.
 """
 
 from collections.abc import Callable
@@ -185,7 +186,7 @@ class Uplink:
         assert leg.signalling
         subscriber = talker.subscriber
         is_member = bool(subscriber and self._group.id in subscriber.rights)
-        if self._withdraw_unless_allowed(talker, leg, is_member):
+        if self._check_talker_keeps_uplink(talker, leg, is_member):
             self.send_set_parameter()
             if leg.signalling.needs_status_check(after_confirmation):
                 self.send_get_status()
@@ -194,7 +195,7 @@ class Uplink:
             else:
                 self._confirm(talker)
 
-    def _withdraw_unless_allowed(self, talker: Talker, leg: CallLeg, is_member: bool) -> bool:
+    def _check_talker_keeps_uplink(self, talker: Talker, leg: CallLeg, is_member: bool) -> bool:
         """Withdraw the uplink if the talker may not keep it. Return whether the talker keeps it."""
         decision = uplink_rules.talker(
             talker.subscriber is not None,
@@ -221,7 +222,7 @@ class Uplink:
         reason = "the handover is complete" if new_leg else "the BSS handed the talker over"
         self._report(Kind.TALKER_MOVED, "M2", reason, talker)
         self._role.on_talker_moved(talker)
-        if self._withdraw_unless_allowed(talker, talker.leg, is_member=True):
+        if self._check_talker_keeps_uplink(talker, talker.leg, is_member=True):
             self._on_changed(None)
 
     def check_talker(self, talker: Talker) -> None:
@@ -259,7 +260,7 @@ class Uplink:
     # Group call control messages for the talker
 
     def send_to_talker(self, message: gcc.GroupControl, through_relay: bool = False) -> None:
-        """`through_relay` has a relay MSC pass on a message that it usually sends by itself."""
+        """With `through_relay`, a relay MSC is sent even a message that it usually generates."""
         talker = self.talker
         if talker is None or (talker.handover and talker.handover.hold(message)):
             return
@@ -285,7 +286,7 @@ class Uplink:
         self.send_to_talker(message, attributes is not None)
 
     def send_get_status(self, identity: Identity | None = None) -> None:
-        """Ask the talker, or with an identity any one mobile in the call (TS 44.068 §5)."""
+        """Send GET STATUS to the talker, or to the mobile that `identity` names (TS 44.068 §5)."""
         message = gcc.GetStatus(ti=self.ti, broadcast=self.is_broadcast, identity=identity)
         if identity is None or (self.talker and self.talker.connection):
             self.send_to_talker(message)
@@ -356,7 +357,10 @@ class Uplink:
                 self.withdraw("U8", f"{lost} left the call")
 
     def _cancel_handover(self, talker: Talker | None) -> None:
-        """This comes before any leg hears of a change, so that no BSS admits the talker later."""
+        """Cancel the talker's handover before any leg is sent the new state of the uplink.
+
+        Otherwise the new BSS could accept the former talker afterwards.
+        """
         if talker and talker.handover:
             talker.handover.cancel("the talker lost the uplink")
 
@@ -394,7 +398,7 @@ class Uplink:
             self._repeat_timer.stop()
 
     def repeat_release_to(self, leg: CallLeg) -> None:
-        """Include in the next repeat a leg that has just been sent UPLINK RELEASE COMMAND alone."""
+        """Schedule a repeat of the UPLINK RELEASE COMMAND that was just sent to this leg only."""
         if self._releasing_leg is leg:
             self._releasing_leg = None
         self._start_repeat_timer()
@@ -424,7 +428,7 @@ class Uplink:
             self._report(Kind.RESET_DISCARDED, decision.rule, decision.reason, None, **sender)
 
     def reset_emergency(self, reason: str, **sender: object) -> None:
-        """Clear emergency mode in every leg, and lower an emergency talker (rules E2 and E3)."""
+        """Reset emergency mode (rule E2). An emergency talker goes on at normal priority (E3)."""
         self._set_emergency_mode(False)
         if talker := self.talker:
             held = emergency.after_reset((talker.priority, *talker.former_priorities))

@@ -9,7 +9,7 @@ from msc.config.model import Subscriber
 MAX_GUESTS = 10_000
 """A guest is a subscriber that is not in the configuration, and is a member of no group."""
 _MAX_TMSI = 2**30 - 1
-"""Higher values are left to the SGSN (TS 23.003 §2.4)."""
+"""This keeps the two top bits at 00. The SGSN uses the value 11 (TS 23.003 §2.4)."""
 
 
 class VisitorLocationRegister:

@@ -43,7 +43,7 @@ class IncomingDialogue:
         table, gcr, anchor = self._call_table, self._call_table.gcr, self._dialogue.peer.name
         group = gcr.by_reference.get(prepare.reference)
         if group is None or gcr.anchor_of(group) != anchor or not gcr.cells_by_peer(group):
-            reason = f"the register has no such call that {anchor} anchors in this MSC's cells"
+            reason = f"the GCR has no entry with this reference, the anchor {anchor} and cells here"
             table.context.events.emit(Kind.CALL_REFUSED, reason, rule="R1", call=prepare.reference)
             self._dialogue.abort()
             return
@@ -62,13 +62,12 @@ class IncomingDialogue:
         decision, group = table.check_setup(subscriber, apdu.cell, setup)
         if decision.is_accepted and group:
             if apdu.cell not in table.gcr.cells_by_peer(group).get(relay, ()):
-                reason = f"this MSC is not the group's anchor, or the cell is not one of {relay}"
+                reason = f"this MSC is not the group's anchor, or {relay} does not have the cell"
                 decision = refuse("S2", reason, gcc.Cause.NOT_SUBSCRIBED)
         if decision.cause:
-            fields = {"bss": relay, "cell": apdu.cell, "subscriber": subscriber, "rule": "S2"}
-            table.context.events.emit(
-                Kind.CALL_REFUSED, decision.reason, group=setup.group, **fields
-            )
+            fields = dict[str, object](bss=relay, cell=apdu.cell, subscriber=subscriber, rule="S2")
+            fields |= {"group": setup.group.number, "cause": int(decision.cause)}
+            table.context.events.emit(Kind.CALL_REFUSED, decision.reason, **fields)
             refusal = gcc.Termination(cause=decision.cause)
             self._dialogue.end(map_codec.ForwardGroupCallSignalling(apdu=refusal))
             return

@@ -185,6 +185,9 @@ class RelayRole(MscRole):
         self._call.uplink.reject(request, refusal)
 
     def _reject_unanswered(self, before: Talker | None = None) -> None:
-        """Reject all unanswered requests, or those older than `before`. Their answers are lost."""
+        """Reject all unanswered requests, or those older than `before`.
+
+        The anchor's answers to them are assumed to be lost.
+        """
         while self._unanswered and self._unanswered[0] is not before:
             self._reject(self._unanswered.popleft(), Cause.CALL_CONTROL)

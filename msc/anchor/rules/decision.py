@@ -9,7 +9,9 @@ class Decision(NamedTuple):
     """The rule's name in docs/conformance.md."""
     reason: str
     cause: int | None = None
-    """The cause value for the answer to a refused message. With None, no answer is sent."""
+    """The cause value in the answer to a refused message. None means that the message gets no
+    answer, except for UPLINK REQUEST, which then gets the cause "call control".
+    """
 
 
 def accept(rule: str, reason: str) -> Decision:

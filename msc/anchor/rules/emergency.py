@@ -22,6 +22,7 @@ def after_reset(held: tuple[Priority, ...]) -> tuple[Priority, ...]:
     """Return the priorities that the talker's messages may carry after a reset (rule E3).
 
     The first is the talker's priority. An emergency talker becomes a normal one, but its messages
-    may still say emergency, because they can cross the reset.
+    may still say emergency, because they may have been sent before the BSS received EMERGENCY RESET
+    COMMAND.
     """
     return (NORMAL, EMERGENCY) if held[0] is EMERGENCY else held

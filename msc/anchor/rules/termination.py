@@ -1,7 +1,8 @@
 """The checks on a TERMINATION REQUEST (rules T1 to T5, TS 43.068 §11.3.2.1).
 
 One of `not_the_talker`, `with_uplink` and `without_uplink` applies first, and then
-`originator_and_reference`. In each, `named` is the value that the request carries.
+`originator_and_reference`. `named` is the request's talker priority, or in the last check its call
+reference.
 """
 
 from collections.abc import Container

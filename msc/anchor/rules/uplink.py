@@ -1,4 +1,4 @@
-"""Who gets the uplink and who keeps it (rules U2 to U9). The clauses are the draft of TS 48.008."""
+"""Who gets the uplink and who keeps it (rules U2 to U9). Clause numbers are of draft TS 48.008."""
 
 from collections.abc import Container
 
@@ -6,7 +6,7 @@ from msc.anchor.rules.decision import Decision, Rights, accept, refuse
 from msc.codec.base import NORMAL, Priority
 from msc.codec.bssmap_ie import Cause
 
-_NO_TALKER = "its sender does not have the talker"
+_NO_TALKER = "the talker is not in the BSS or relay MSC that sent it"
 
 FREE = accept("U2", "the uplink was free")
 HIGHER = accept("U3", "the request's priority is above the talker's")
