@@ -139,7 +139,8 @@ class ProcessMember(Member):
         self._reader = asyncio.create_task(self._read(process, ready))
         self._reader.add_done_callback(lambda _: self._log_advanced.set())
         try:
-            self._client = Client(await asyncio.wait_for(ready, START_SECONDS))
+            async with asyncio.timeout(START_SECONDS):
+                self._client = Client(await ready)
         except TimeoutError:
             raise StartError(f"{self._name} did not start within {START_SECONDS} s") from None
 
@@ -173,7 +174,8 @@ class ProcessMember(Member):
             with suppress(ProcessLookupError):
                 process.send_signal(signal.SIGKILL if kill else signal.SIGTERM)
             try:
-                await asyncio.wait_for(process.wait(), 10)
+                async with asyncio.timeout(10):
+                    await process.wait()
             except TimeoutError:
                 process.kill()
                 await process.wait()

@@ -110,7 +110,8 @@ async def _run(words: list[str], imsi: str, stderr: IO[bytes]) -> int:
         start_new_session=True,
     )
     try:
-        return await asyncio.wait_for(process.wait(), COMMAND_SECONDS)
+        async with asyncio.timeout(COMMAND_SECONDS):
+            return await process.wait()
     finally:
         if process.returncode is None:
             with suppress(ProcessLookupError):
@@ -129,7 +130,8 @@ class Person:
         )
         print(printable(line), end="", flush=True)
         try:
-            answer = await asyncio.wait_for(_read_line(), PERSON_SECONDS)
+            async with asyncio.timeout(PERSON_SECONDS):
+                answer = await _read_line()
         except TimeoutError:
             answer = b""
         if not answer:
