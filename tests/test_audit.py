@@ -34,7 +34,7 @@ REAL = {
     "osmocombb-calls": (7, 10),
     "osmocombb-hang-up-in-assignment": (3, 3),
 }
-"""Their calls and their turns on the uplink."""
+"""The number of calls and of talkers in each real capture."""
 
 
 def kinds(found):
@@ -54,10 +54,10 @@ def test_a_capture_may_begin_and_end_anywhere(tmp_path):
     packets, path, unjudged = net.packets, tmp_path / "x.pcap", 0
     for at in range(0, len(packets), 13):
         for net.packets in (packets[:at], packets[at:]):
-            hearing = AuditRun(saved(net, path))
-            results = list(hearing.results())
+            audit_run = AuditRun(saved(net, path))
+            results = list(audit_run.results())
             assert not any(result.verdict.is_red for result in results), f"{at}\n{told(results)}"
-            unjudged += any("were not judged" in note for note in hearing.notes)
+            unjudged += any("were not judged" in note for note in audit_run.notes)
     assert unjudged > 5
 
 
@@ -66,7 +66,7 @@ class EnoughError(BaseException):
 
 
 def explored(monkeypatch, path, name, orders, dialect=None):
-    """The findings in the first order of a race that has any, without the search's own checks."""
+    """Return the findings of the first delivery order that has any. The search's checks are off."""
     found = []
 
     def finish(net):
@@ -120,7 +120,7 @@ def test_it_catches_an_msc_without_a_rule(monkeypatch, tmp_path, remove, name, r
     remove(monkeypatch)
     found = explored(monkeypatch, tmp_path / "x", name, 60)
     assert rule.title in kinds(found)
-    assert all("By the MSC 0.23.1" in result.detail for result in found), told(found)
+    assert all("is against the MSC 0.23.1" in result.detail for result in found), told(found)
 
 
 def is_seized(packet):
@@ -148,7 +148,9 @@ def two_turns(drop):
 def test_it_catches_a_dropped_seized_command(tmp_path):
     assert not findings(saved(two_turns(drop=False), tmp_path / "x"))
     (found,) = findings(saved(two_turns(drop=True), tmp_path / "x"))
-    assert found.verdict == "FAIL" and "and 0.23.4 no UPLINK SEIZED COMMAND" in found.detail
+    assert (
+        found.verdict == "FAIL" and "but 0.23.4 received no UPLINK SEIZED COMMAND" in found.detail
+    )
 
 
 def spoilt(tmp_path, fault, *actions, pause=0.1):
@@ -231,7 +233,7 @@ def test_a_bss_that_is_never_heard_again_gives_only_a_remark(tmp_path):
     s.wait(20)
     s.north.down(bssmap.UplinkReleaseCommand(cause=9))
     (found,) = findings(s.saved(tmp_path / "x"))
-    assert found.verdict == "REMARK" and "Nothing later shows" in found.detail
+    assert found.verdict == "REMARK" and "No later message shows" in found.detail
 
 
 def test_no_damage_crashes_the_audit(tmp_path):
@@ -255,10 +257,10 @@ def test_memory_does_not_grow_with_a_call(tmp_path, monkeypatch):
         for _ in range(turns):
             s.ask(s.south, SHUNTER)  # Never with its SEIZED, so that findings pile up too.
             s.let_go(s.south)
-        hearing = AuditRun(s.saved(tmp_path / "x"))
+        audit_run = AuditRun(s.saved(tmp_path / "x"))
         tracemalloc.start()
         try:
-            assert f"{turns - 10} more times" in list(hearing.results())[-1].detail
+            assert f"{turns - 10} more times" in list(audit_run.results())[-1].detail
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -273,10 +275,11 @@ def test_the_command_writes_junit_and_a_report_and_exits_1(tmp_path):
     path, junit, report = s.saved(tmp_path / "<a&b>.pcap"), tmp_path / "x.xml", tmp_path / "x.html"
     done = command("vgcs-lab", "audit", path, "--junit", junit, "--report", report)
     assert done.returncode == 1 and done.stdout.endswith("Rules broken: 1. Remarks: 0.\n")
-    assert "By the MSC 0.23.1. Frames 1, 23, 24. 48.008 §3.1.24a.1, a draft's rule." in done.stdout
+    assert "This finding is against the MSC 0.23.1. See frames 1, 23, 24." in done.stdout
+    assert "The rule is from a draft change request. See 48.008 §3.1.24a.1." in done.stdout
     assert "     24   0.023 ├" in done.stdout and "messages in 38 packets" in done.stderr
     suite = ElementTree.parse(junit).find("testsuite")
-    assert suite.get("name") == path.name and "Frames 1, 23" in suite.find("*/failure").text
+    assert suite.get("name") == path.name and "See frames 1, 23" in suite.find("*/failure").text
     assert "Audit: &lt;a&amp;b&gt;.pcap" in report.read_text()
     assert Rule.NOT_HIGHER.title in report.read_text()
 

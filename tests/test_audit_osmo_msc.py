@@ -16,7 +16,7 @@ RECORDED = CAPTURE.with_name("two-bsss-at-osmo-msc.pcap")
 
 
 class WithTwoBsss(OsmoMsc):
-    """It and both BSSs attach to an STP. Each BSS has one cell of group 1."""
+    """osmo-msc and two BSSs attach to an STP. Each BSS has one cell of group 1."""
 
     _host = "127.0.0.1"
 
@@ -50,9 +50,9 @@ def assert_found(path):
     assert done.returncode == 1, done.stdout + done.stderr
     for words in (
         "call 1: a BSS was not told that the uplink is seized [U2]",
-        "and 0.25.1 no UPLINK SEIZED COMMAND",
-        "went to 0.25.0, the BSS that asked",
-        "By the MSC 0.23.1.",
+        "but 0.25.1 received no UPLINK SEIZED COMMAND",
+        "went to 0.25.0, which made the request",
+        "This finding is against the MSC 0.23.1.",
     ):
         assert words in done.stdout
     return done.stdout

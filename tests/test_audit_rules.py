@@ -1,4 +1,4 @@
-"""Each rule of the audit is broken once, and lawful stories that come close are told too."""
+"""Each rule of the audit is broken once. Similar sequences that are allowed give no finding."""
 
 import pytest
 
@@ -368,7 +368,7 @@ def test_a_request_is_passed_over_for_the_next(s):
 
 
 def draft_grant(s, asked, granted):
-    """To a third BSS, whose first message in the draft coding has an unknown element too."""
+    """Grant the uplink to a third BSS, whose first draft-coded message has an unknown element."""
     s.let_go(s.north)
     yard = s.line(189).down(bssmap.VgcsSetup(reference=CALL)).up(bssmap.VgcsSetupAck()).down(FREE)
     draft = bssmap.Coding(draft=True)

@@ -77,7 +77,7 @@ def test_another_talker_ends_the_call_from_its_own_channel(s):
 
 
 def hand_over(s, old, to_group=True, fails=False):
-    """To the south. Returns the new connection."""
+    """Hand the talker over to the south BSS, and return the new connection."""
     old.up(raw("11 04010c 1a0501000100c9"))
     request = "10 0b03010801 0a0101 12033019a2 05050100010065 050501000100c9 37050000191000"
     new = s.line(SOUTH).down(raw(request + "35" * to_group)).up(raw("12 1702062b"))
@@ -150,10 +150,12 @@ def test_a_call_gets_its_talkers_and_times(tmp_path):
     s.end()
     (result,) = AuditRun(s.saved(tmp_path / "x.pcap"), CONFIG).results()
     assert result.detail.split("\n") == [
-        "Called by driver; in north, south. It had emergency mode.",
-        "Set-up time 16.0 ms, from COMPLETE LAYER 3 INFORMATION to CONNECT.",
-        "Frame 1: driver in north (1-101 then south), normal, the caller, for 2.1 s.",
-        "Frame 35: controller in south (1-101), emergency, granted in 40.0 ms, for 1.0 s.",
+        "The caller was driver. The call was set up in north, south. Emergency mode was set.",
+        "Set-up took 16.0 ms, from COMPLETE LAYER 3 INFORMATION to CONNECT.",
+        "Frame 1: driver talked in north (1-101 then south) for 2.1 s at normal priority."
+        " This was the caller.",
+        "Frame 35: controller talked in south (1-101) for 1.0 s at emergency priority."
+        " The uplink was granted in 40.0 ms.",
     ]
 
 
@@ -167,5 +169,8 @@ def test_a_turn_shows_where_it_began_and_that_it_moved(tmp_path):
     north.up(moved, bssmap.UplinkRequestConfirmation(cell=moved.cell, layer3=named(SHUNTER)))
     s.end()
     (result,) = AuditRun(s.saved(tmp_path / "x.pcap"), CONFIG).results()
-    assert "driver in north (1-101 then 1-102), normal, the caller" in result.detail
-    assert "shunter in north (an unknown cell then 1-102), normal" in result.detail
+    caller = "driver talked in north (1-101 then 1-102) for 0.0 s at normal priority."
+    assert f"{caller} This was the caller." in result.detail
+    assert (
+        "shunter talked in north (an unknown cell then 1-102) for 0.0 s at normal" in result.detail
+    )

@@ -11,8 +11,8 @@ from msc.codec import ipa, m3ua, sccp
 from msc.config import ConfigError
 from tests.helpers.damage import damaged
 from tests.helpers.support import CAPTURE, EXAMPLE, command, need, tshark
+from vgcs_lab.capture.entry import Entry
 from vgcs_lab.capture.files import frames
-from vgcs_lab.capture.rung import Rung
 from vgcs_lab.capture.trace import Trace
 from vgcs_lab.ladder import export
 
@@ -32,7 +32,7 @@ def written(path, link_type, packets, order="<", magic=0xA1B2C3D4):
 
 
 def words(trace):
-    return [(rung.source, rung.target, rung.title, rung.detail) for rung in trace.rungs]
+    return [(entry.source, entry.target, entry.title, entry.detail) for entry in trace.rungs]
 
 
 def test_the_osmocom_capture_shows_each_message_once_as_tshark_has_it():
@@ -45,8 +45,8 @@ def test_the_osmocom_capture_shows_each_message_once_as_tshark_has_it():
         for opcs, kinds in towards_stp
         for _ in kinds.split(",")
     ]
-    assert [rung.source for rung in trace.rungs] == senders and not trace.warnings
-    assert [rung.title for rung in trace.rungs if "TERMINATION" in rung.title] == [
+    assert [entry.source for entry in trace.rungs] == senders and not trace.warnings
+    assert [entry.title for entry in trace.rungs if "TERMINATION" in entry.title] == [
         *("TERMINATION REQUEST", "TERMINATION REJECT", "TERMINATION REQUEST", "TERMINATION")
     ]
     assert ("0.23.1", "0.23.3", "CONNECT", "reference=200 originator priority=normal") in words(
@@ -115,7 +115,7 @@ def test_bundled_split_and_repeated_sctp_chunks_with_their_priorities(tmp_path):
         head + chunk(1, 3, first) + chunk(3, 1, second[9:]),
     ]
     trace = traced(written(tmp_path / "x.pcap", 101, [ip(132, packet) for packet in packets]))
-    assert [rung.detail for rung in trace.rungs] == SHOWN
+    assert [entry.detail for entry in trace.rungs] == SHOWN
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_m3ua_and_sccplite_over_tcp(tmp_path, wrap):
     cuts = [(0, 5), (0, 5), (3, 30), (30, len(stream))]
     segments = [struct.pack(">HHI4xB7x", 1, 2, 100 + a, 0x50) + stream[a:b] for a, b in cuts]
     trace = traced(written(tmp_path / "x.pcap", 101, [ip(6, segment) for segment in segments]))
-    assert [rung.detail for rung in trace.rungs] == SHOWN
+    assert [entry.detail for entry in trace.rungs] == SHOWN
 
 
 def test_a_damaged_file_is_read_as_far_as_it_goes(tmp_path):
@@ -158,7 +158,7 @@ def test_no_damage_crashes_the_reader(tmp_path, pcapng):
 
 def test_mermaid_and_svg_keep_names_as_text():
     name = "<b>a;\n&"
-    rungs = [Rung(0, name, "msc", "RESET", "x=<1>")]
+    rungs = [Entry(0, name, "msc", "RESET", "x=<1>")]
     assert list(export.mermaid(rungs, ["msc", name]))[2:] == [
         "  participant p1 as #60;b#62;a#59;#10;#38;",
         "  p1->>p0: RESET x=#60;1#62;",

@@ -13,7 +13,7 @@ from msc.codec.identity import CallReference, Cell, Tmsi
 from msc.config import ConfigError
 from tests.helpers.composed import CONTROLLER, NORTH, SHUNTER, SOUTH, Story, raw
 from vgcs_lab import cli
-from vgcs_lab.capture.filters import Choice
+from vgcs_lab.capture.filters import MessageFilter
 from vgcs_lab.capture.trace import Trace
 from vgcs_lab.ladder import drawing, export, text
 
@@ -82,13 +82,13 @@ def test_a_subscriber_is_followed_through_its_tmsi_onto_the_uplink(line, who):
 
 def test_a_filter_that_fits_nothing_says_what_there_is(line):
     rows, account = ladder(line, "--call", "7")
-    assert rows == ["(no messages)"] and "0.23.1, 0.23.3, 0.23.4; its calls: 200" in account
+    assert rows == ["(no messages)"] and "0.23.1, 0.23.3, 0.23.4, and its calls are: 200" in account
 
 
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("--from noon", "--from: 'noon' is no time"),
+        ("--from noon", "--from: 'noon' is not a time"),
         ("--subscriber driver", "a name needs --config"),
         ("--subscriber drivr --config railway.toml", "did you mean 'driver'"),
     ],
@@ -107,21 +107,21 @@ def test_the_msc_is_the_first_lane_unless_another_is_asked_for(line):
 
 def test_mermaid_warns_when_it_is_too_long_to_render(line, monkeypatch):
     monkeypatch.setattr(export, "MERMAID_LIMIT", 5000)
-    assert "choose less with --call" in ladder(line, "--format", "mermaid")[1]
+    assert "select fewer messages with --call" in ladder(line, "--format", "mermaid")[1]
     rows, account = ladder(line, "--format", "mermaid", "--call", "200")
     assert "Mermaid" not in account and len("\n".join(rows)) < export.MERMAID_LIMIT
 
 
 def test_rows_come_while_the_file_is_read(line):
     trace = Trace()
-    rows = text.rows(Choice().of(trace.follow(line), trace.subjects), [], 0)
+    rows = text.rows(MessageFilter().select(trace.follow(line), trace.correlator), [], 0)
     assert len(list(islice(rows, 5))) == 5 and trace.stats.frame < 10
 
 
-@pytest.mark.parametrize("form", drawing.Drawing)
+@pytest.mark.parametrize("form", drawing.LadderFormat)
 def test_a_node_that_appears_late_gets_a_lane(line, monkeypatch, capsys, form):
     monkeypatch.setattr(drawing, "_LOOK_AHEAD", 10)
-    drawing.draw(line, None, Choice(), form, [], False, Console())
+    drawing.draw(line, None, MessageFilter(), form, [], False, Console())
     out = capsys.readouterr().out
     assert out.count("0.23.3") == 1 and out.count("CLEAR COMPLETE") == 36
 

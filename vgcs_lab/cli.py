@@ -23,26 +23,28 @@ from vgcs_lab.bench import report as benchmark
 from vgcs_lab.capture import filters
 from vgcs_lab.lab import phone_drivers, plan
 from vgcs_lab.lab.lab import Lab
-from vgcs_lab.ladder.drawing import Drawing, draw
+from vgcs_lab.ladder.drawing import LadderFormat, draw
 from vgcs_lab.radio.node import RadioNode
 from vgcs_lab.report import junit as junit_xml
 from vgcs_lab.report import page as html_report
 from vgcs_lab.scenario import parser as scenarios
 from vgcs_lab.scenario.session import ONLY_STUBS, Session, show, tool_identity
 
-app = commands.new_app("Scenarios, ladders and benchmarks for the group call lab.")
+app = commands.new_app("Run scenarios and labs, draw and audit captures, and measure the MSC.")
 console = Console(soft_wrap=True, highlight=False, markup=False, emoji=False)
 Outcome = TypeVar("Outcome")
 _OtherConfig = Annotated[
-    Path | None, typer.Option("--config", metavar="FILE", help="The lab's TOML file.")
+    Path | None, typer.Option("--config", metavar="FILE", help="Read the lab from this TOML file.")
 ]
-_Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML here.")]
-_Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report here.")]
-_Capture = Annotated[Path, typer.Argument(metavar="PCAP", help="A pcap or pcapng file.")]
+_Junit = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the results as JUnit XML.")
+]
+_Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write an HTML report.")]
+_Capture = Annotated[Path, typer.Argument(metavar="PCAP", help="Read this pcap or pcapng file.")]
 
 
-def _until_signal(work: Coroutine[Any, Any, Outcome]) -> Outcome:
-    """A signal cancels the work, so that it stops the processes that it has started."""
+def _run_until_signal(work: Coroutine[Any, Any, Outcome]) -> Outcome:
+    """Run the work. A signal cancels it, so that it can stop the processes that it started."""
 
     async def guarded() -> Outcome:
         task = asyncio.ensure_future(work)
@@ -65,7 +67,7 @@ def _write(path: Path | None, content: Callable[[], bytes] = bytes) -> None:
         raise ConfigError(path, f"cannot write it: {error.strerror}") from None
 
 
-def _choose(loaded: list[scenarios.Scenario], wanted: list[str], unwanted: list[str]) -> None:
+def _select_cases(loaded: list[scenarios.Scenario], wanted: list[str], unwanted: list[str]) -> None:
     cases = [case for scenario in loaded for case in scenario.cases]
     for flag, patterns in (("--case", wanted), ("--skip", unwanted)):
         for pattern in patterns:
@@ -86,34 +88,51 @@ def _choose(loaded: list[scenarios.Scenario], wanted: list[str], unwanted: list[
 @app.command()
 def run(
     names: Annotated[
-        list[str], typer.Argument(metavar="SCENARIO...", help="Files, or shipped names.")
+        list[str],
+        typer.Argument(metavar="SCENARIO...", help="Give files, or names from `vgcs-lab list`."),
     ],
     pcap: commands.Pcap = None,
     junit: _Junit = None,
     report: _Report = None,
     config: _OtherConfig = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting.")
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Override one key of the configuration."),
     ] = None,
     case: Annotated[
-        list[str] | None, typer.Option(metavar="ID", help="Only this ID or title; * is a wildcard.")
+        list[str] | None,
+        typer.Option(
+            metavar="ID", help="Run only the cases with this ID or title. * is a wildcard."
+        ),
     ] = None,
-    skip: Annotated[list[str] | None, typer.Option(metavar="ID", help="Not this one.")] = None,
-    repeat: Annotated[int, typer.Option(min=1, max=10_000, help="Rounds of every case.")] = 1,
+    skip: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="Skip the cases with this ID or title.")
+    ] = None,
+    repeat: Annotated[
+        int, typer.Option(min=1, max=10_000, help="Run every case this many times.")
+    ] = 1,
     by_hand: Annotated[
-        bool, typer.Option("--by-hand", help="Ask at the terminal for what real phones must do.")
+        bool,
+        typer.Option("--by-hand", help="Ask a person at the terminal to operate the real phones."),
     ] = False,
     mobile_command: Annotated[
-        str | None, typer.Option(metavar="COMMAND", help="Run this for what real phones must do.")
+        str | None,
+        typer.Option(metavar="COMMAND", help="Run this command to operate the real phones."),
     ] = None,
     subject: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="What is tested, for the report.")
+        str | None,
+        typer.Option(metavar="TEXT", help="Name the equipment under test in the report."),
     ] = None,
     check: Annotated[bool, typer.Option(help="Try each real cell before the first case.")] = True,
     ladder: Annotated[bool, typer.Option(help="Draw the ladder of a passing case too.")] = False,
-    attach_timeout: Annotated[float, typer.Option(min=0, help="Seconds for BSSs to attach.")] = 60,
+    attach_timeout: Annotated[
+        float, typer.Option(min=0, help="Wait this many seconds for the BSSs to attach.")
+    ] = 60,
 ) -> None:
-    """Play scenarios. Exit 1 if a case fails or is inconclusive, 2 if a file is at fault."""
+    """Play scenarios.
+
+    The exit status is 1 if a case fails or is inconclusive, and 2 if a file has an error.
+    """
     if by_hand and mobile_command is not None:
         raise ConfigError("--by-hand", "give either this or --mobile-command")
     hand: phone_drivers.PhoneDriver | None = phone_drivers.Person() if by_hand else None
@@ -126,7 +145,7 @@ def run(
     stems = [scenario.name for scenario in loaded]
     for given, scenario in zip(names, loaded, strict=True):
         scenario.name = given if stems.count(scenario.name) > 1 else scenario.name
-    _choose(loaded, case or [], skip or [])
+    _select_cases(loaded, case or [], skip or [])
     inputs = [path for one in loaded for path in (one.path, one.config, *one.csv_files)]
     commands.check_outputs([pcap, junit, report], inputs)
     for output in (pcap, junit, report):
@@ -134,7 +153,7 @@ def run(
     session = Session(loaded, console, pcap, ladder, attach_timeout, repeat, hand, check, subject)
     results, identities = session.results, session.identities
     try:
-        _until_signal(session.play())
+        _run_until_signal(session.play())
     except BaseException as error:
         session.give_up(str(error) if isinstance(error, StartError) else "the run was interrupted")
         raise
@@ -149,7 +168,7 @@ def run(
 
 @app.command()
 def demo(pcap: commands.Pcap = None) -> None:
-    """Play a railway story with an MSC and three stub BSSs, and draw what crossed the wire."""
+    """Play a railway story with an MSC and three stub BSSs, and draw its messages."""
     run([str(scenarios.shipped()["demo"])], pcap, ladder=True)
 
 
@@ -158,16 +177,21 @@ def list_scenarios() -> None:
     """List the shipped scenarios."""
     for name, path in scenarios.shipped().items():
         console.print(f"{name:<28}{scenarios.title_of(read_text(path))}")
-    console.print(f"\nThey and their configurations are in {path.parent}")
+    console.print(f"\nThese scenarios and their configurations are in {path.parent}")
 
 
 @app.command()
 def up(
     config: _OtherConfig = None,
-    traffic: Annotated[bool, typer.Option(help="Let the mobiles call and talk unasked.")] = False,
+    traffic: Annotated[
+        bool, typer.Option(help="Let the mobiles call and talk by themselves.")
+    ] = False,
     pcap: commands.Pcap = None,
     port: Annotated[
-        int | None, typer.Option(min=1, max=65535, help="The console's. Default: a free one.")
+        int | None,
+        typer.Option(
+            min=1, max=65535, help="Serve the console on this port. The default is a free port."
+        ),
     ] = None,
 ) -> None:
     """Run a lab with its console, until Ctrl-C."""
@@ -181,13 +205,13 @@ def up(
             console.print(f"The console is at {lab.url}/ and Ctrl-C stops the lab.")
             await asyncio.Event().wait()
 
-    _until_signal(serve())
+    _run_until_signal(serve())
 
 
 @app.command()
 def radio(
     config: commands.ConfigFile,
-    name: Annotated[str, typer.Option(help="The real BSC of the configuration.")],
+    name: Annotated[str, typer.Option(help="Name the configuration's real BSC.")],
     log_level: commands.Level = LogLevel.INFO,
     log_format: commands.Format = None,
 ) -> None:
@@ -201,82 +225,117 @@ def radio(
 @app.command()
 def ladder(
     pcap: _Capture,
-    drawing: Annotated[Drawing, typer.Option("--format", case_sensitive=False)] = Drawing.TEXT,
+    drawing: Annotated[
+        LadderFormat, typer.Option("--format", case_sensitive=False, help="Draw in this format.")
+    ] = LadderFormat.TEXT,
     config: _OtherConfig = None,
     call: Annotated[
-        list[int] | None, typer.Option(metavar="NUMBER", help="Only this reference or group ID.")
+        list[int] | None,
+        typer.Option(metavar="NUMBER", help="Draw only the call with this reference or group ID."),
     ] = None,
     bss: Annotated[
-        list[str] | None, typer.Option(metavar="NODE", help="Only this name or point code.")
+        list[str] | None,
+        typer.Option(metavar="NODE", help="Draw only the BSS with this name or point code."),
     ] = None,
     subscriber: Annotated[
-        list[str] | None, typer.Option(metavar="WHO", help="Only this IMSI, TMSI or name.")
+        list[str] | None,
+        typer.Option(metavar="WHO", help="Draw only the mobile with this IMSI, TMSI or name."),
     ] = None,
     since: Annotated[
-        str | None, typer.Option("--from", metavar="TIME", help="Seconds, or a date and time.")
+        str | None,
+        typer.Option(
+            "--from", metavar="TIME", help="Start at these seconds, or at this date and time."
+        ),
     ] = None,
-    until: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Likewise.")] = None,
+    until: Annotated[
+        str | None,
+        typer.Option(
+            "--to", metavar="TIME", help="Stop at these seconds, or at this date and time."
+        ),
+    ] = None,
     lane: Annotated[
-        list[str] | None, typer.Option(metavar="NODE", help="Put it first, before the MSC.")
+        list[str] | None,
+        typer.Option(metavar="NODE", help="Put this node's lane first, before the MSC's."),
     ] = None,
     frames: Annotated[bool, typer.Option("--frames", help="Show frame numbers.")] = False,
 ) -> None:
-    """Draw a capture's BSSAP and MAP messages, and count the rest. A configuration adds names."""
+    """Draw the BSSAP and MAP messages of a capture, and count everything else.
+
+    With --config, the nodes are shown by their names.
+    """
     lab = load(plan.locate(config)) if config else None
     references = (
         (group.reference for group in lab.group if group.id in call) if lab and call else ()
     )
-    chosen = filters.Choice(
+    message_filter = filters.MessageFilter(
         {*(call or ()), *references},
-        {filters.lane(name, lab) for name in bss or ()},
-        {filters.identity(who, lab) for who in subscriber or ()},
-        filters.moment(since, "--from"),
-        filters.moment(until, "--to"),
+        {filters.parse_node(name, lab) for name in bss or ()},
+        {filters.parse_subscriber(who, lab) for who in subscriber or ()},
+        filters.parse_time(since, "--from"),
+        filters.parse_time(until, "--to"),
     )
-    draw(pcap, lab, chosen, drawing, [filters.lane(n, lab) for n in lane or ()], frames, console)
+    draw(
+        pcap,
+        lab,
+        message_filter,
+        drawing,
+        [filters.parse_node(n, lab) for n in lane or ()],
+        frames,
+        console,
+    )
 
 
 @app.command()
 def audit(
     pcap: _Capture, config: _OtherConfig = None, junit: _Junit = None, report: _Report = None
 ) -> None:
-    """Judge a capture's group calls. Exit 1 if a rule was broken, 2 if it cannot be read."""
+    """Check the group calls in a capture.
+
+    The exit status is 1 if a check fails or is inconclusive, and 2 if the file cannot be read.
+    """
     source = plan.locate(config) if config else None
-    hearing, results = AuditRun(pcap, load(source) if source else None), []
+    audit_run, results = AuditRun(pcap, load(source) if source else None), []
     commands.check_outputs([junit, report], filter(None, [pcap, source]))
     for output in (junit, report):
         _write(output)
-    for result in hearing.results():
+    for result in audit_run.results():
         show(console, result, with_ladder=True)
         if junit or report:
             results.append(result)
     identity = {"Capture": pcap.name, "Configuration": source.name if source else "none"}
-    identity |= {"Read": "; ".join(hearing.notes), "Result": hearing.tally} | tool_identity()
+    identity |= {"Read": "; ".join(audit_run.notes), "Result": audit_run.tally} | tool_identity()
     _write(junit, lambda: junit_xml.report(results, {pcap.name: identity}))
     _write(report, lambda: html_report.page(f"Audit: {pcap.name}", results, {pcap.name: identity}))
-    for note in hearing.notes:
+    for note in audit_run.notes:
         print(printable(f"{pcap}: {note}"), file=sys.stderr)
-    console.print(hearing.tally)
-    raise typer.Exit(int(any(verdict.is_red for verdict in hearing.findings)))
+    console.print(audit_run.tally)
+    raise typer.Exit(int(any(verdict.is_red for verdict in audit_run.findings)))
 
 
 @app.command()
 def bench(
     parts: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[PART]...", help=f"{', '.join(benchmark.PARTS)}. Default: all."),
+        typer.Argument(
+            metavar="[PART]...",
+            help=f"Choose from {', '.join(benchmark.PARTS)}. The default is all.",
+        ),
     ] = None,
     osmo_msc: Annotated[bool, typer.Option(help="Measure osmo-msc and osmo-mgw too.")] = False,
-    scale: Annotated[float, typer.Option(min=0.001, max=10, help="Multiplies every count.")] = 1,
+    scale: Annotated[
+        float, typer.Option(min=0.001, max=10, help="Multiply every count by this factor.")
+    ] = 1,
 ) -> None:
-    """Load an MSC from another process, and report latency, rate, CPU and memory. Linux only."""
+    """Load an MSC from another process, and report latency, rate, CPU and memory (Linux only)."""
     for part in parts or ():
         if part not in benchmark.PARTS:
-            raise ConfigError(part, f"no such part; {suggest(part, benchmark.PARTS)}")
+            raise ConfigError(
+                part, f"the benchmark has no such part; {suggest(part, benchmark.PARTS)}"
+            )
     benchmark.run(parts or list(benchmark.PARTS), osmo_msc, scale, console)
 
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # A ladder's lines, on an ASCII terminal.
+        sys.stdout.reconfigure(errors="replace")  # An ASCII terminal lacks a ladder's lines.
     commands.run_app(app)

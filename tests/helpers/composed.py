@@ -1,4 +1,4 @@
-"""Captures of an MSC and two BSSs that say exactly what a test composes."""
+"""Composes captures of an MSC and two BSSs, message by message."""
 
 from itertools import count
 
@@ -28,7 +28,7 @@ def named(imsi):
 
 
 def raw(text):
-    """A BSSMAP message from its type on."""
+    """Make a BSSMAP message from hexadecimal text that starts with its type code."""
     return b"\0" + bytes([len(body := bytes.fromhex(text))]) + body
 
 
@@ -152,9 +152,9 @@ class Story:
 
 
 def story(rule=None, side="MSC msc", is_proven=True, **call):
-    """Makes a test of what happens once the driver has called and is talking.
+    """Make a test from a function that continues a call in which the driver is talking.
 
-    Then time passes, the call is cleared, and the audit must find this rule broken and no other.
+    Afterwards time passes and the call is cleared. The audit must find `rule` broken, and no other.
     """
 
     def decorate(tell):
@@ -170,7 +170,8 @@ def story(rule=None, side="MSC msc", is_proven=True, **call):
                 assert result.verdict == (
                     "FAIL" if is_proven and rule.whose != "ours" else "REMARK"
                 )
-                assert f"By the {side}. Frames " in result.detail and 0 < len(result.rungs) < 30
+                assert f"is against the {side}. See frames " in result.detail
+                assert 0 < len(result.rungs) < 30
 
         test.rule = rule
         return test

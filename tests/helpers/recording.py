@@ -13,8 +13,9 @@ from vgcs_lab.audit.run import AuditRun
 
 @contextmanager
 def recording(is_far=False):
-    """Each network that is made meanwhile gets `packets`. A far tap is at the BSSs' ends
-    for what they send, so that it sees their messages before the MSC does.
+    """Record the packets of each network that is created in this context, in its `packets`.
+
+    With `is_far`, a BSS's messages are recorded when it sends them, before the MSC receives them.
     """
     connect, ports = Network.connect, count(10_000)
 

@@ -1,1 +1,1 @@
-"""Judges the group calls in a capture. It is a second opinion, and shares no rule with the MSC."""
+"""Checks the group calls in a capture. It shares no rule and no code with the MSC or the stub."""

@@ -1,106 +1,127 @@
-"""Sorts a capture's messages into calls."""
+"""Sorts the messages of a capture into calls.
+
+A new SCCP connection is assigned to a call by its first messages, and all its later messages go to
+that `Call`, which checks them. A call is complete when its last connection is gone. Each MSC has
+calls of its own, so an anchor and its relay are checked separately.
+"""
 
 from collections.abc import Iterable, Iterator
 
-from msc.codec import bssmap, gcc, mm
+from msc.codec import bssmap, gcc, mm, rr
 from msc.codec import map as map_codec
 from msc.codec.identity import Cell
 from vgcs_lab.audit.call import Call
-from vgcs_lab.audit.parts import People
+from vgcs_lab.audit.model import Subscribers
 from vgcs_lab.capture.connections import Connection
-from vgcs_lab.capture.rung import Rung
-from vgcs_lab.capture.stats import Recent
-from vgcs_lab.capture.subjects import Seen
+from vgcs_lab.capture.correlation import DecodedMessage
+from vgcs_lab.capture.entry import Entry
+from vgcs_lab.capture.stats import BoundedDict
 
 MAX_CONNECTIONS = 65_536
+_GROUP_CALL_MESSAGES = (
+    *(bssmap.VgcsSetupAck, bssmap.VgcsSetupRefuse, bssmap.VgcsAreaCellInfo),
+    *(bssmap.VgcsAssignmentResult, bssmap.VgcsAssignmentFailure, bssmap.VgcsAssignmentStatus),
+    *(bssmap.VgcsQueuingIndication, bssmap.UplinkRequest, bssmap.UplinkRequestAcknowledge),
+    *(bssmap.UplinkRequestConfirmation, bssmap.UplinkRejectCommand, bssmap.UplinkSeizedCommand),
+    *(bssmap.UplinkReleaseIndication, bssmap.UplinkReleaseCommand, rr.UplinkRelease),
+)
+"""These show that a connection belongs to a group call, although they do not name the call."""
 
 
 class Audit:
-    def __init__(self, people: People) -> None:
-        self.unplaced = 0
-        """Group call messages on connections that began before the capture."""
+    def __init__(self, subscribers: Subscribers) -> None:
+        self.unassigned = 0
+        """The number of group call messages on connections that began before the capture."""
         self.abandoned = 0
-        self._people = people
+        """The number of calls that were dropped because too many connections were open."""
+        self._subscribers = subscribers
         self._calls: dict[Connection, Call] = {}
         self._running: dict[tuple[str | None, int | None], Call] = {}
-        self._heard = Recent[tuple[str | None, str | None], float](16_384)
-        self._cells = Recent[Connection, Cell](1024)
-        """Where a mobile asked for a service, since its SETUP does not say."""
+        self._last_heard = BoundedDict[tuple[str | None, str | None], float](16_384)
+        self._cells = BoundedDict[Connection, Cell](1024)
+        """The cell of each CM SERVICE REQUEST, because the SETUP that follows names no cell."""
 
-    def calls(self, messages: Iterable[Seen]) -> Iterator[Call]:
-        """Each call, as soon as its last connection is gone."""
-        for seen in messages:
-            rung, connection = seen.rung, seen.connection
-            if isinstance(seen.message, bssmap.Reset):
-                yield from self._reset(rung)
-            elif connection and rung.title in map_codec.MESSAGES:
-                self._between_mscs(rung, connection)
-            elif connection and (call := self._calls.get(connection) or self._place(seen)):
-                call = self._calls[connection] = self._started_by(call, seen)
-                had = list(call.lines) if isinstance(seen.message, bssmap.VgcsSetup) else []
-                call.take(seen, connection)
-                yield from self._prune(call, [connection, *had])
-            if rung.title and connection:
-                self._heard.put((rung.source, rung.target), rung.time)
+    def calls(self, messages: Iterable[DecodedMessage]) -> Iterator[Call]:
+        """Yield each call as soon as its last connection is gone."""
+        for decoded in messages:
+            entry, connection = decoded.entry, decoded.connection
+            if isinstance(decoded.message, bssmap.Reset):
+                yield from self._reset(entry)
+            elif connection and entry.title in map_codec.MESSAGES:
+                self._note_map(entry, connection)
+            elif connection and (call := self._calls.get(connection) or self._find_call(decoded)):
+                call = self._calls[connection] = self._merge_caller(call, decoded)
+                earlier_connections = (
+                    list(call.connections) if isinstance(decoded.message, bssmap.VgcsSetup) else []
+                )
+                call.take(decoded, connection)
+                yield from self._prune(call, [connection, *earlier_connections])
+            if entry.title and connection:
+                self._last_heard.put((entry.source, entry.target), entry.time)
             if len(self._calls) > MAX_CONNECTIONS:
                 call = next(iter(self._calls.values()))
                 self.abandoned += 1
-                lines, call.lines = list(call.lines), {}
-                yield from self._prune(call, lines)
+                connections, call.connections = list(call.connections), {}
+                yield from self._prune(call, connections)
 
     def unfinished(self, now: float) -> Iterator[Call]:
+        """Yield the calls that are still open when the capture ends."""
         for call in dict.fromkeys(self._calls.values()):
-            msc, bsss = call.record.msc, {line.bss for line in call.lines.values()}
-            call.conclude(now, {bss: self._heard.get((bss, msc), -1) for bss in bsss})
+            msc, bsss = call.record.msc, {c.bss for c in call.connections.values()}
+            call.conclude(now, {bss: self._last_heard.get((bss, msc), -1) for bss in bsss})
             yield call
 
-    def _started_by(self, call: Call, seen: Seen) -> Call:
-        """Of set-ups that cross, only CONNECT shows which one started the call."""
-        connect = seen.message
+    def _merge_caller(self, call: Call, decoded: DecodedMessage) -> Call:
+        """Merge a set-up into the running call if CONNECT names its mobile as the originator.
+
+        When several mobiles call at once, only CONNECT shows which of them started the call.
+        """
+        connect = decoded.message
         if isinstance(connect, gcc.Connect) and connect.originator and call.reference is None:
             running = self._running.get((call.record.msc, connect.reference.number))
             if running and running.adopt(call):
                 return running
         return call
 
-    def _between_mscs(self, rung: Rung, dialogue: Connection) -> None:
-        """MAP is not judged, but it shows why an MSC acts or waits."""
-        for msc in (rung.source, rung.target):
+    def _note_map(self, entry: Entry, dialogue: Connection) -> None:
+        """Note a MAP message. MAP is not checked, but it shows why an MSC acts or waits."""
+        for msc in (entry.source, entry.target):
             if dialogue.call and (call := self._running.get((msc, dialogue.call))):
-                call.record.recent.append(rung)
-                is_asking = rung.title == map_codec.ProcessGroupCallSignalling.NAME
-                call.grants.is_relayed |= is_asking and msc == rung.source
-                is_end = rung.title == map_codec.SendGroupCallEndSignalResult.NAME
-                call.is_ended_by_anchor |= is_end and msc == rung.target
+                call.record.recent.append(entry)
+                is_asking = entry.title == map_codec.ProcessGroupCallSignalling.NAME
+                call.grants.is_relayed |= is_asking and msc == entry.source
+                is_end = entry.title == map_codec.SendGroupCallEndSignalResult.NAME
+                call.is_ended_by_anchor |= is_end and msc == entry.target
 
     def _prune(self, call: Call, connections: Iterable[Connection]) -> Iterator[Call]:
+        """Forget those connections that have left the call, and yield the call if it has none."""
         for connection in connections:
-            if connection not in call.lines:
+            if connection not in call.connections:
                 del self._calls[connection]
-        if not call.lines:
+        if not call.connections:
             if self._running.get(key := (call.record.msc, call.reference)) is call:
                 del self._running[key]
             yield call
 
-    def _reset(self, rung: Rung) -> Iterator[Call]:
+    def _reset(self, entry: Entry) -> Iterator[Call]:
         for call in dict.fromkeys(self._calls.values()):
-            for msc, bss in ((rung.source, rung.target), (rung.target, rung.source)):
+            for msc, bss in ((entry.source, entry.target), (entry.target, entry.source)):
                 if bss and msc == call.record.msc:
-                    yield from self._prune(call, call.drop(bss, rung))
+                    yield from self._prune(call, call.drop(bss, entry))
 
-    def _place(self, seen: Seen) -> Call | None:
-        """The call of a connection that has none yet."""
-        rung, connection, message, inner, _ = seen
+    def _find_call(self, decoded: DecodedMessage) -> Call | None:
+        """Find or create the call for a connection that has none yet."""
+        entry, connection, message, inner, _ = decoded
         assert connection
         if isinstance(inner, gcc.AnySetup):
             cell = getattr(message, "cell", None) or self._cells.pop(connection, None)
-            return Call(rung.target or "", rung, self._people, cell)
+            return Call(entry.target or "", entry, self._subscribers, cell)
         if isinstance(message, bssmap.VgcsSetup):
-            key = rung.source, connection.call
+            key = entry.source, connection.call
             call = self._running.get(key)
             called = self._calls.get(connection.origin) if connection.origin else None
-            if not call or call.ending or call.may_be_over or not call.floor.legs:
-                call = called or Call(rung.source or "", rung, self._people)
+            if not call or call.ending or call.may_be_over or not call.uplink.legs:
+                call = called or Call(entry.source or "", entry, self._subscribers)
             elif called and call.is_under_way:
                 call = called
             self._running[key] = call
@@ -108,9 +129,9 @@ class Audit:
         if isinstance(message, bssmap.CompleteLayer3Information):
             if isinstance(inner, mm.CmServiceRequest):
                 self._cells.put(connection, message.cell)
-            return self._running.get((rung.target, connection.call))
+            return self._running.get((entry.target, connection.call))
         if isinstance(message, bssmap.VgcsAssignmentRequest | bssmap.HandoverRequest):
-            return self._running.get((rung.source, connection.call))
-        is_ours = isinstance(inner, gcc.GroupControl) or rung.title.startswith(("UPLINK", "VGCS"))
-        self.unplaced += is_ours and not connection.is_whole
+            return self._running.get((entry.source, connection.call))
+        is_ours = isinstance(inner, gcc.GroupControl) or isinstance(message, _GROUP_CALL_MESSAGES)
+        self.unassigned += is_ours and not connection.is_whole
         return None

@@ -1,4 +1,9 @@
-"""One group call at one MSC: gives each message to the part of the audit that judges it."""
+"""Follows one group call at one MSC, and passes each message to the checks that concern it.
+
+This file checks set-up and clearing, which happen on all connections of the call. Messages on a
+BSS's controlling connection also go to `Uplink`, `GrantChecks` and `EmergencyChecks`. TERMINATION
+REQUEST and its answers go to `TerminationChecks`.
+"""
 
 from math import inf
 
@@ -6,340 +11,417 @@ from msc.codec import bssmap, gcc, rr
 from msc.codec.base import NORMAL, Message
 from msc.codec.bssmap_ie import Cause, Features
 from msc.codec.identity import Cell
-from vgcs_lab.audit.emergency import Emergency
-from vgcs_lab.audit.floor import Floor
-from vgcs_lab.audit.grants import Grants
-from vgcs_lab.audit.parts import Leg, Line, People, Talk
-from vgcs_lab.audit.record import Finding, Record, cite, frame
-from vgcs_lab.audit.rules import GRACE, PATIENCE, Rule
-from vgcs_lab.audit.termination import Termination
+from vgcs_lab.audit.emergency import EmergencyChecks
+from vgcs_lab.audit.findings import CallFindings, Finding, cite, frame
+from vgcs_lab.audit.grants import GrantChecks
+from vgcs_lab.audit.model import CallConnection, CallLeg, Subscribers, Talker, UplinkState
+from vgcs_lab.audit.rules import MAX_TRANSIT, REACTION_TIME, Rule
+from vgcs_lab.audit.termination import TerminationChecks
+from vgcs_lab.audit.uplink import Uplink
 from vgcs_lab.capture.connections import Connection
-from vgcs_lab.capture.rung import Rung
-from vgcs_lab.capture.subjects import Seen
+from vgcs_lab.capture.correlation import DecodedMessage
+from vgcs_lab.capture.entry import Entry
 
 _FIRST_ANSWERS = Rule.BSS_SILENT, Rule.CELL_SILENT
 _BY_BSS = *_FIRST_ANSWERS, Rule.CLEAR_UNANSWERED
-_UNPROVEN = "Nothing later shows that the link was still up."
+_SETUP_ANSWERS = (
+    bssmap.VgcsSetupAck
+    | bssmap.VgcsSetupRefuse
+    | bssmap.VgcsAssignmentResult
+    | bssmap.VgcsAssignmentFailure
+    | bssmap.VgcsQueuingIndication
+    | bssmap.VgcsAssignmentStatus
+)
+_GROUP_OPENERS = bssmap.VgcsSetup | bssmap.VgcsAssignmentRequest
+_UNPROVEN = "No later message shows that the link was still up."
 
 
 class Call:
-    def __init__(self, msc: str, first: Rung, people: People, cell: Cell | None = None) -> None:
+    def __init__(
+        self, msc: str, first: Entry, subscribers: Subscribers, cell: Cell | None = None
+    ) -> None:
         self.first = self.last = first
         self._callers_cell = cell
         self.reference: int | None = None
         self.group: int | None = None
-        """With no reference, this is a mobile's set-up that has started no call."""
-        self.is_broadcast = self.is_half_seen = False
-        self.lines: dict[Connection, Line] = {}
+        """The group ID. Without a `reference`, this is a mobile's set-up that started no call."""
+        self.is_broadcast = self.is_one_sided = False
+        self.connections: dict[Connection, CallConnection] = {}
         self.bsss: dict[str, None] = {}
-        self.caller: Talk | None = None
-        self.up: Rung | None = None
-        """CONNECT, or the first cell's result if no mobile called."""
-        self.ending: Rung | None = None
+        self.caller: Talker | None = None
+        self.up: Entry | None = None
+        """The CONNECT, or the first cell's assignment result if no mobile started the call."""
+        self.ending: Entry | None = None
         self.is_ended_by_anchor = False
-        """At a relay. A TERMINATION then answers no request that comes afterwards."""
-        self.may_be_over: Rung | None = None
-        """A BSS was cleared for no fault, and the MSC has said nothing to another since."""
+        """The anchor has told this relay to end the call, so TERMINATION answers no request."""
+        self.may_be_over: Entry | None = None
+        """A normal clearing of one BSS, after which the MSC has sent the others nothing."""
         self._was_cut_off = False
-        """Likewise after a lost BSS. The others may be lost too, and the call be a new one."""
+        """A BSS was lost. The others may be lost too, so the next set-up may be a new call."""
         self.is_under_way = False
-        """A BSS has been told how the uplink stands, so a caller from now on starts a new call."""
-        self.record = Record(msc)
-        self.floor = floor = Floor(self.record)
-        self.grants, self.emergency = Grants(floor, people), Emergency(floor, people)
-        self._termination = Termination(floor, people)
-        self._moving: tuple[Line, Talk] | None = None
+        """A BSS has been told the uplink state, so any later caller starts a new call."""
+        self.record = CallFindings(msc)
+        self.uplink = uplink = Uplink(self.record)
+        self.grants = GrantChecks(uplink, subscribers)
+        self.emergency = EmergencyChecks(uplink, subscribers)
+        self._termination = TerminationChecks(uplink, subscribers)
+        self._handover: tuple[CallConnection, Talker] | None = None
+        """The target connection and the talker of the last HANDOVER REQUEST."""
 
-    def take(self, seen: Seen, connection: Connection) -> None:
-        rung, record, message = seen.rung, self.record, seen.message
-        is_from_msc = rung.source == record.msc
-        if (line := self.lines.get(connection)) is None:
-            bss = (rung.target if is_from_msc else rung.source) or ""
-            line = self.lines[connection] = Line(bss, rung)
-            self._opened(line, seen, connection)
-        self.last = rung
-        if (caller := self.caller) and (self.up or caller.freed or caller is not self.floor.talker):
-            record.settle(caller.bss, caller)
-        record.age(rung.time)
-        if rung.title:
-            record.recent.append(rung)
-        leg = self.floor.legs.get(line.bss)
-        leg = leg if leg and leg.line is line else None
-        if not is_from_msc and (rung.title.startswith("VGCS") or not line.is_cleared):
+    def take(self, decoded: DecodedMessage, sccp_connection: Connection) -> None:
+        entry, record, message = decoded.entry, self.record, decoded.message
+        is_from_msc = entry.source == record.msc
+        if (connection := self.connections.get(sccp_connection)) is None:
+            bss = (entry.target if is_from_msc else entry.source) or ""
+            connection = self.connections[sccp_connection] = CallConnection(bss, entry, message)
+            self._opened(connection, decoded, sccp_connection)
+        self.last = entry
+        if (caller := self.caller) and (
+            self.up or caller.freed or caller is not self.uplink.talker
+        ):
+            record.resolve(caller.bss, caller)
+        record.expire(entry.time)
+        if entry.title:
+            record.recent.append(entry)
+        leg = self.uplink.legs.get(connection.bss)
+        leg = leg if leg and leg.connection is connection else None
+        if not is_from_msc and (isinstance(message, _SETUP_ANSWERS) or not connection.is_cleared):
             for rule in _FIRST_ANSWERS:
-                line.duties.pop(rule, None)
-        if rung.title and line.first is not rung:
-            record.is_alive(line.bss)
+                connection.awaited.pop(rule, None)
+        if entry.title and connection.first is not entry:
+            record.confirm_link(connection.bss)
         if message:
-            self._on_any(line, seen, message, leg)
-            if leg and not (self.is_broadcast or self.ending or line.is_cleared):
-                self._on_control(leg, seen, message, connection)
+            self._on_any(connection, decoded, message, leg)
+            if leg and not (self.is_broadcast or self.ending or connection.is_cleared):
+                self._on_control(leg, decoded, message, sccp_connection)
                 self.is_under_way |= leg.was_told
-        elif rung.title:
-            words = f"{cite(rung)}: {rung.detail.removeprefix('fault=')}"
-            record.blame(Rule.UNREADABLE, words, rung, side=rung.source or "")
-            self._lose_track(leg)
-        if connection.is_released or isinstance(message, bssmap.ClearComplete):
-            self._closed(connection, rung, is_from_msc)
+        elif entry.title:
+            text = f"Frame {entry.frame} cannot be decoded: {entry.detail.removeprefix('fault=')}."
+            record.report_fault(Rule.UNREADABLE, text, entry, side=entry.source or "")
+            self._forget_state(leg)
+        if sccp_connection.is_released or isinstance(message, bssmap.ClearComplete):
+            self._closed(sccp_connection, entry, is_from_msc)
 
     def adopt(self, setup: "Call") -> bool:
-        """Take this mobile for the caller, if it asked before the one that was taken for that."""
-        guess, caller = self.caller, setup.caller
-        if not (guess and caller) or self._termination.originator:
+        """Make the mobile of `setup` the caller, if it asked before the presumed caller."""
+        presumed, caller = self.caller, setup.caller
+        if not (presumed and caller) or self._termination.originator:
             return False
-        if frame(caller.start) > frame(guess.start):
+        if frame(caller.start) > frame(presumed.start):
             return False
         self.first, self.caller, self.up = setup.first, caller, None
-        self.lines |= setup.lines
+        self.connections |= setup.connections
         for finding in setup.record.findings:
             self.record.report(finding)
-        self.floor.mistook(guess, caller)
+        self.uplink.replace_caller(presumed, caller)
         return True
 
-    def _opened(self, line: Line, seen: Seen, connection: Connection) -> None:
-        rung, message, inner, talker = seen.rung, seen.message, seen.inner, self.floor.talker
+    def _opened(
+        self, connection: CallConnection, decoded: DecodedMessage, sccp_connection: Connection
+    ) -> None:
+        """Handle the first message of a connection."""
+        entry = decoded.entry
+        message = decoded.message
+        inner = decoded.inner
+        talker = self.uplink.talker
         if isinstance(inner, gcc.AnySetup):
             self.group, self.is_broadcast = inner.group.number, inner.broadcast
-            self.caller = Talk(line.bss, rung, connection.party, NORMAL, line=line, is_sure=False)
+            self.caller = Talker(
+                connection.bss,
+                entry,
+                sccp_connection.mobile,
+                NORMAL,
+                connection=connection,
+                is_certain=False,
+            )
             self.caller.cell = self._callers_cell
-            self._expect(line, Rule.SETUP_UNANSWERED, rung, "neither CONNECT nor TERMINATION")
+            self._expect(
+                connection, Rule.SETUP_UNANSWERED, entry, "neither CONNECT nor TERMINATION"
+            )
         elif isinstance(message, bssmap.VgcsSetup):
-            if old := self.floor.legs.get(line.bss):
-                self.drop(old.name, rung, keep=line)
+            if old := self.uplink.legs.get(connection.bss):
+                self.drop(old.name, entry, keep=connection)
             if self._was_cut_off:
                 self.emergency.forget()
                 self._termination.originator = None
             if self.reference is None and self.caller:
-                self.floor.begin(self.caller)
-            self.reference, self.is_broadcast = connection.call, message.reference.broadcast
-            self.floor.legs[line.bss] = Leg(line, message.features or Features(0))
-            self.bsss[line.bss] = None
-            self._expect(line, Rule.BSS_SILENT, rung, "neither ACK nor REFUSE")
+                self.uplink.begin(self.caller)
+            self.reference, self.is_broadcast = sccp_connection.call, message.reference.broadcast
+            self.uplink.legs[connection.bss] = CallLeg(connection, message.features or Features(0))
+            self.bsss[connection.bss] = None
+            self._expect(connection, Rule.BSS_SILENT, entry, "neither SETUP ACK nor SETUP REFUSE")
         elif isinstance(message, bssmap.VgcsAssignmentRequest):
-            self._expect(line, Rule.CELL_SILENT, rung, "no answer")
-        elif talker and talker.party is connection.party:
-            if isinstance(inner, rr.TalkerIndication) and talker.bss == line.bss:
-                talker.line = line
-        if talker and isinstance(message, bssmap.HandoverRequest) and (origin := connection.origin):
-            if (old_line := self.lines.get(origin)) and old_line.bss == talker.bss:
-                self._moving = line, talker
+            self._expect(connection, Rule.CELL_SILENT, entry, "no answer")
+        elif talker and talker.mobile is sccp_connection.mobile:
+            if isinstance(inner, rr.TalkerIndication) and talker.bss == connection.bss:
+                talker.connection = connection
+        if (
+            talker
+            and isinstance(message, bssmap.HandoverRequest)
+            and (origin := sccp_connection.origin)
+        ):
+            if (
+                old_connection := self.connections.get(origin)
+            ) and old_connection.bss == talker.bss:
+                self._handover = connection, talker
 
-    def _on_any(self, line: Line, seen: Seen, message: Message, leg: Leg | None) -> None:
-        rung, floor, talker = seen.rung, self.floor, self.floor.talker
-        is_talkers = bool(talker and talker.line is line)
-        match seen.inner:
+    def _on_any(
+        self,
+        connection: CallConnection,
+        decoded: DecodedMessage,
+        message: Message,
+        leg: CallLeg | None,
+    ) -> None:
+        """Handle a message on any connection. `leg` is set only on a controlling connection."""
+        entry, uplink, talker = decoded.entry, self.uplink, self.uplink.talker
+        is_talkers = bool(talker and talker.connection is connection)
+        match decoded.inner:
             case gcc.Connect() as connect:
-                self._connected(line, rung, connect)
+                self._connected(connection, entry, connect)
             case gcc.SetParameter() as told if talker and (is_talkers or leg):
-                if talker.bss == line.bss:
+                if talker.bss == connection.bss:
                     talker.is_originator = bool(told.attributes & gcc.Attributes.ORIGINATOR)
             case gcc.TerminationRequest() as request if self.reference and not self.ending:
                 if not self.is_ended_by_anchor:
-                    self._termination.asked(line, seen, request, self.reference)
+                    self._termination.asked(connection, decoded, request, self.reference)
             case gcc.TerminationReject() as reject:
-                self._termination.rejected(line, rung, reject.cause)
+                self._termination.rejected(connection, entry, reject.cause)
             case gcc.Termination():
-                self._terminated(line, rung, leg)
+                self._terminated(connection, entry, leg)
             case rr.UplinkRelease() | bssmap.UplinkReleaseIndication() if is_talkers:
-                floor.let_go(rung)
+                uplink.talker_left(entry)
             case bssmap.ClearRequest() as request:
-                self._expect(line, Rule.NOT_CLEARED, rung, "no CLEAR COMMAND")
-                if line.is_joining or request.cause == Cause.JOINED_GROUP_CALL_CHANNEL:
-                    floor.doubt() if is_talkers else None
+                self._expect(connection, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
+                if connection.is_joining or request.cause == Cause.JOINED_GROUP_CALL_CHANNEL:
+                    if is_talkers:
+                        uplink.mark_uncertain()
                 elif is_talkers:
-                    floor.let_go(rung)
+                    uplink.talker_left(entry)
                 if leg:
-                    self._leaves(leg, rung)
+                    self._remove_leg(leg, entry)
             case bssmap.ClearCommand() as command:
-                self._cleared(line, rung, command.cause, leg)
+                self._cleared(connection, entry, command.cause, leg)
             case bssmap.ClearComplete():
-                line.duties.pop(Rule.CLEAR_UNANSWERED, None)
+                connection.awaited.pop(Rule.CLEAR_UNANSWERED, None)
             case bssmap.AssignmentRequest() as assignment:
-                line.assigned = inf
-                self._joins(line, assignment.reference is not None)
+                connection.assigned = inf
+                self._set_joining(connection, assignment.reference is not None)
             case bssmap.AssignmentComplete() | bssmap.AssignmentFailure():
-                if talker and is_talkers and line.is_joining:
-                    talker.line = line if isinstance(message, bssmap.AssignmentFailure) else None
-                line.assigned = rung.time
-                self._joins(line, False)
+                if talker and is_talkers and connection.is_joining:
+                    talker.connection = (
+                        connection if isinstance(message, bssmap.AssignmentFailure) else None
+                    )
+                connection.assigned = entry.time
+                self._set_joining(connection, False)
             case bssmap.VgcsAssignmentResult():
-                self.up = self.up or (None if self.caller else rung)
-                if (its_leg := floor.legs.get(line.bss)) and not self.is_broadcast:
-                    floor.join(its_leg)
-            case bssmap.HandoverPerformed() as moved if talker and talker.bss == line.bss:
-                talker.way = [*talker.way[-7:], str(moved.cell)]
-            case bssmap.HandoverComplete() if self._moving and self._moving[0] is line:
-                floor.handed_over(line, rung, self._moving[1])
-            case bssmap.HandoverSucceeded() if talker and talker.bss == line.bss:
-                floor.end(rung)  # To a BSS that is out of sight.
+                self.up = self.up or (None if self.caller else entry)
+                if (its_leg := uplink.legs.get(connection.bss)) and not self.is_broadcast:
+                    uplink.join(its_leg)
+            case bssmap.HandoverPerformed() as moved if talker and talker.bss == connection.bss:
+                talker.handovers = [*talker.handovers[-7:], str(moved.cell)]
+            case bssmap.HandoverComplete() if self._handover and self._handover[0] is connection:
+                uplink.handed_over(connection, entry, self._handover[1])
+            case bssmap.HandoverSucceeded() if talker and talker.bss == connection.bss:
+                uplink.end(entry)  # The talker has moved to a BSS outside the capture.
 
-    def _on_control(self, leg: Leg, seen: Seen, message: Message, connection: Connection) -> None:
-        rung, floor, grants = seen.rung, self.floor, self.grants
-        if not connection.is_whole:  # Without the SCCP confirmation we see one direction only.
-            self.is_half_seen |= rung is not leg.line.first
+    def _on_control(
+        self, leg: CallLeg, decoded: DecodedMessage, message: Message, sccp_connection: Connection
+    ) -> None:
+        """Handle uplink and emergency signalling on a BSS's controlling connection."""
+        entry, uplink, grants = decoded.entry, self.uplink, self.grants
+        if not sccp_connection.is_whole:  # Without Connection Confirm, only one direction is known.
+            self.is_one_sided |= entry is not leg.connection.first
             return
-        if rung.source == self.record.msc:
+        if entry.source == self.record.msc:
             self.may_be_over = None
         self._was_cut_off &= not leg.was_told
-        if rung.source == self.record.msc and getattr(message, "priority", None) is not None:
-            leg.is_aware |= isinstance(message, bssmap.Bssmap)
+        if entry.source == self.record.msc and getattr(message, "priority", None) is not None:
+            leg.has_talker_priority |= isinstance(message, bssmap.Bssmap)
         match message:
             case bssmap.VgcsSetupAck():
                 leg.features &= message.features or 0
-                leg.is_aware = bool(leg.features & Features.TALKER_PRIORITY)
+                leg.has_talker_priority = bool(leg.features & Features.TALKER_PRIORITY)
             case bssmap.UplinkRequest():
-                grants.asked(leg, seen, message)
+                grants.asked(leg, decoded, message)
             case bssmap.UplinkRequestAcknowledge():
-                grants.granted(leg, rung, message.priority, self.reference)
-                self.emergency.announced(leg, rung, message, False)
-                self._termination.overtaken(leg.name)
+                grants.granted(leg, entry, message.priority, self.reference)
+                self.emergency.announced(leg, entry, message, False)
+                self._termination.talker_changed(leg.name)
             case bssmap.UplinkRejectCommand():
-                grants.rejected(leg, rung, message)
+                grants.rejected(leg, entry, message)
             case bssmap.UplinkRequestConfirmation():
-                grants.confirmed(leg, rung, message)
+                grants.confirmed(leg, entry, message)
             case bssmap.UplinkReleaseIndication():
-                floor.released(leg, rung, message)
+                uplink.released(leg, entry, message)
             case bssmap.UplinkSeizedCommand():
-                self.emergency.announced(leg, rung, message, not leg.was_told)
-                floor.seized(leg, rung, message.priority or NORMAL)
-                self._termination.overtaken(leg.name)
+                self.emergency.announced(leg, entry, message, not leg.was_told)
+                uplink.seized(leg, entry, message.priority or NORMAL)
+                self._termination.talker_changed(leg.name)
             case bssmap.UplinkReleaseCommand():
-                floor.freed(leg, rung)
-                self._termination.overtaken(leg.name)
+                uplink.freed(leg, entry)
+                self._termination.talker_changed(leg.name)
             case bssmap.EmergencyResetIndication():
-                self.emergency.asked(leg, seen, self.reference)
+                self.emergency.asked(leg, decoded, self.reference)
             case bssmap.EmergencyResetCommand():
-                self.emergency.reset(leg, rung)
+                self.emergency.reset(leg, entry)
 
-    def _connected(self, line: Line, rung: Rung, connect: gcc.Connect) -> None:
+    def _connected(self, connection: CallConnection, entry: Entry, connect: gcc.Connect) -> None:
         caller = self.caller
-        if caller and caller.bss == line.bss and not self.up:
-            self.up = rung
-            for other in self.lines.values():
-                other.duties.pop(Rule.SETUP_UNANSWERED, None)
+        if caller and caller.bss == connection.bss and not self.up:
+            self.up = entry
+            for other in self.connections.values():
+                other.awaited.pop(Rule.SETUP_UNANSWERED, None)
             if connect.originator:
-                self._termination.originator = caller.party
-                caller.priority, caller.is_sure = connect.priority, caller.freed is None
+                self._termination.originator = caller.mobile
+                caller.priority, caller.is_certain = connect.priority, caller.freed is None
                 if self.emergency.was_set and not self.emergency.set_by:
-                    self.floor.lower()
+                    self.uplink.lower_emergency()
 
-    def _joins(self, line: Line, is_joining: bool) -> None:
-        """Meanwhile an MSC may hold back what it has for that BSS."""
-        line.is_joining = is_joining
-        if leg := self.floor.legs.get(line.bss):
-            leg.line.is_joining = is_joining
-            leg.joiner = line if is_joining else leg.joiner
-            self.floor.resume(line)
+    def _set_joining(self, connection: CallConnection, is_joining: bool) -> None:
+        """Note an assignment to the group channel, during which the MSC may defer commands."""
+        connection.is_joining = is_joining
+        if leg := self.uplink.legs.get(connection.bss):
+            leg.connection.is_joining = is_joining
+            leg.joining_connection = connection if is_joining else leg.joining_connection
+            self.uplink.resume(connection)
 
-    def _terminated(self, line: Line, rung: Rung, leg: Leg | None) -> None:
-        line.duties.pop(Rule.SETUP_UNANSWERED, None)
-        self.record.settle(line.bss, self.caller)
-        is_answer = self._termination.terminated(line, rung)
-        for other in self.lines.values() if is_answer else () if leg else [line]:
-            self._expect(other, Rule.NOT_CLEARED, rung, "no CLEAR COMMAND")
+    def _terminated(self, connection: CallConnection, entry: Entry, leg: CallLeg | None) -> None:
+        connection.awaited.pop(Rule.SETUP_UNANSWERED, None)
+        self.record.resolve(connection.bss, self.caller)
+        is_answer = self._termination.terminated(connection, entry)
+        for other in self.connections.values() if is_answer else () if leg else [connection]:
+            self._expect(other, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
         if is_answer or self.reference is None:
-            self.ending = self.ending or rung
-            for each in self.floor.legs.values():
-                self.floor.moves_on(each)
-        if is_answer or (self.floor.talker and self.floor.talker.bss == line.bss):
-            self.floor.doubt()
+            self.ending = self.ending or entry
+            for each in self.uplink.legs.values():
+                self.uplink.close_announcements(each)
+        if is_answer or (self.uplink.talker and self.uplink.talker.bss == connection.bss):
+            self.uplink.mark_uncertain()
 
-    def _cleared(self, line: Line, rung: Rung, cause: int, leg: Leg | None) -> None:
-        floor, talker = self.floor, self.floor.talker
+    def _cleared(
+        self, connection: CallConnection, entry: Entry, cause: int, leg: CallLeg | None
+    ) -> None:
+        uplink, talker = self.uplink, self.uplink.talker
         if leg:
-            floor.moves_on(leg)
-            for finding in self.grants.overdue(leg, (self.may_be_over or rung).time):
+            uplink.close_announcements(leg)
+            for finding in self.grants.overdue(leg, (self.may_be_over or entry).time):
                 self.record.report(finding)
-            self.record.is_alive(line.bss)
+            self.record.confirm_link(connection.bss)
             self._was_cut_off &= not leg.was_told
             if cause == Cause.CALL_CONTROL:
-                self._termination.cleared(line.bss, rung)
-            self._note_clearing(leg, rung, cause)
-            self._leaves(leg, rung)
-            for other in self.lines.values():
-                if other.bss == line.bss and other.first.title.startswith("VGCS"):
-                    self._expect(other, Rule.NOT_CLEARED, rung, "no CLEAR COMMAND")
-        line.duties.pop(Rule.NOT_CLEARED, None)
-        if rung.time - line.first.time <= PATIENCE:
-            _, unanswered = line.duties.pop(Rule.SETUP_UNANSWERED, (0, None))
-            if unanswered and talker and talker is self.caller and -inf < line.assigned < inf:
-                # Its CONNECT may still come on the group channel.
-                words, evidence = unanswered.words, unanswered.evidence
-                self.record.owe(line.bss, talker, unanswered.rule, words, *evidence)
-        self.record.settle(line.bss, line)
-        self._expect(line, Rule.CLEAR_UNANSWERED, rung, "no CLEAR COMPLETE")
-        line.is_cleared = True
-        floor.resume(line)
-        if talker and talker.line is line:
-            talker.line = None
-            was_handed_in = line.first.title == bssmap.HandoverRequest.NAME
+                self._termination.cleared(connection.bss, entry)
+            self._note_clearing(leg, entry, cause)
+            self._remove_leg(leg, entry)
+            for other in self.connections.values():
+                if other.bss == connection.bss and isinstance(other.opener, _GROUP_OPENERS):
+                    self._expect(other, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
+        connection.awaited.pop(Rule.NOT_CLEARED, None)
+        if entry.time - connection.first.time <= MAX_TRANSIT:
+            _, unanswered = connection.awaited.pop(Rule.SETUP_UNANSWERED, (0, None))
+            if unanswered and talker and talker is self.caller and -inf < connection.assigned < inf:
+                # The caller's CONNECT may still come on the group channel.
+                text, evidence = unanswered.text, unanswered.evidence
+                self.record.expect(connection.bss, talker, unanswered.rule, text, *evidence)
+        self.record.resolve(connection.bss, connection)
+        self._expect(connection, Rule.CLEAR_UNANSWERED, entry, "no CLEAR COMPLETE")
+        connection.is_cleared = True
+        uplink.resume(connection)
+        if talker and talker.connection is connection:
+            talker.connection = None
+            was_handed_in = isinstance(connection.opener, bssmap.HandoverRequest)
             if cause == Cause.HANDOVER_SUCCESSFUL and not was_handed_in:
-                floor.end(rung)  # To a BSS that is out of sight.
+                uplink.end(entry)  # The talker has moved to a BSS outside the capture.
 
-    def _note_clearing(self, leg: Leg, rung: Rung, cause: int) -> None:
-        """An MSC that ends a call may clear a BSS later, once an assignment there is over."""
-        others = (line for line in self.lines.values() if line.bss != leg.name)
-        may_wait = self.is_broadcast or any(line.is_in_assignment(rung.time) for line in others)
+    def _note_clearing(self, leg: CallLeg, entry: Entry, cause: int) -> None:
+        """Note that the call may be over, although another BSS is still in an assignment.
+
+        An MSC that ends a call may clear such a BSS later, when the assignment has finished.
+        """
+        others = (
+            connection for connection in self.connections.values() if connection.bss != leg.name
+        )
+        may_wait = self.is_broadcast or any(
+            connection.is_in_assignment(entry.time) for connection in others
+        )
         is_ending = cause == Cause.CALL_CONTROL and may_wait
-        self.may_be_over = (self.may_be_over or rung) if is_ending else None
+        self.may_be_over = (self.may_be_over or entry) if is_ending else None
 
-    def _leaves(self, leg: Leg, rung: Rung) -> None:
-        self.record.forgive(leg.name)
-        self.floor.leave(leg, rung)
+    def _remove_leg(self, leg: CallLeg, entry: Entry) -> None:
+        self.record.drop_bss(leg.name)
+        self.uplink.leave(leg, entry)
         self.emergency.leave(leg)
 
-    def _lose_track(self, leg: Leg | None) -> None:
-        self.floor.doubt()
+    def _forget_state(self, leg: CallLeg | None) -> None:
+        """Forget what an unreadable message may have changed."""
+        self.uplink.mark_uncertain()
         self.emergency.forget()
         if leg:
-            self.record.forgive(leg.name)
-            leg.is_busy, leg.requests = None, []
-            leg.may_confirm += 1
+            self.record.drop_bss(leg.name)
+            leg.state, leg.requests = UplinkState.UNKNOWN, []
+            leg.confirmations_allowed += 1
 
-    def _expect(self, line: Line, rule: Rule, rung: Rung, missing: str) -> None:
-        if rule not in line.duties and not line.is_cleared:
-            opening = "" if rung is line.first else f", on the connection of {cite(line.first)}"
-            words = f"After {cite(rung)} there was {missing}{opening}."
-            side = line.bss if rule in _BY_BSS else self.record.msc
-            evidence = [rung] if rung is line.first else [line.first, rung]
-            line.duties[rule] = rung.time, Finding(rule, side, words, evidence)
+    def _expect(self, connection: CallConnection, rule: Rule, entry: Entry, missing: str) -> None:
+        """Require an answer to this message before the connection or the capture ends."""
+        if rule not in connection.awaited and not connection.is_cleared:
+            opening = (
+                ""
+                if entry is connection.first
+                else f" on the connection of {cite(connection.first)}"
+            )
+            side = connection.bss if rule in _BY_BSS else self.record.msc
+            text = f"After {cite(entry)}, {side} sent {missing}{opening}."
+            evidence = [entry] if entry is connection.first else [connection.first, entry]
+            connection.awaited[rule] = entry.time, Finding(rule, side, text, evidence)
 
-    def _closed(self, connection: Connection, rung: Rung, is_by_msc: bool) -> None:
-        line = self.lines.pop(connection)
-        for rule, (since, finding) in line.duties.items():
-            is_seen = connection.is_whole and (is_by_msc or bool(rung.title) or rule not in _BY_BSS)
-            if is_seen and rung.time - since > PATIENCE:
+    def _closed(self, sccp_connection: Connection, entry: Entry, is_by_msc: bool) -> None:
+        connection = self.connections.pop(sccp_connection)
+        for rule, (since, finding) in connection.awaited.items():
+            is_seen = sccp_connection.is_whole and (
+                is_by_msc or bool(entry.title) or rule not in _BY_BSS
+            )
+            if is_seen and entry.time - since > MAX_TRANSIT:
                 self.record.report(finding)
-        self._gone(line, rung)
+        self._remove_connection(connection, entry)
 
-    def _gone(self, line: Line, rung: Rung) -> None:
-        self.record.settle(line.bss, line)
-        if (talker := self.floor.talker) and talker.line is line:
-            self.floor.doubt()
-        if (leg := self.floor.legs.get(line.bss)) and leg.line is line:
-            self._leaves(leg, rung)
+    def _remove_connection(self, connection: CallConnection, entry: Entry) -> None:
+        self.record.resolve(connection.bss, connection)
+        if (talker := self.uplink.talker) and talker.connection is connection:
+            self.uplink.mark_uncertain()
+        if (leg := self.uplink.legs.get(connection.bss)) and leg.connection is connection:
+            self._remove_leg(leg, entry)
 
-    def drop(self, bss: str, rung: Rung, keep: Line | None = None) -> list[Connection]:
-        """A BSS has lost its connections without a word, as after RESET."""
-        lost = [c for c, line in self.lines.items() if line.bss == bss and line is not keep]
-        self._was_cut_off |= bss in self.floor.legs
-        for connection in lost:
-            self._gone(self.lines.pop(connection), rung)
+    def drop(self, bss: str, entry: Entry, keep: CallConnection | None = None) -> list[Connection]:
+        """Remove the connections that a BSS has lost without clearing, as after RESET."""
+        lost = [
+            c
+            for c, connection in self.connections.items()
+            if connection.bss == bss and connection is not keep
+        ]
+        self._was_cut_off |= bss in self.uplink.legs
+        for sccp_connection in lost:
+            self._remove_connection(self.connections.pop(sccp_connection), entry)
         return lost
 
-    def conclude(self, now: float, heard: dict[str, float]) -> None:
-        """The capture ends. `heard` is the time of each BSS's last message to this MSC."""
-        self.record.age(now)
+    def conclude(self, now: float, last_heard: dict[str, float]) -> None:
+        """Report what is still unanswered when the capture ends.
+
+        `last_heard` gives the time of each BSS's last message to this MSC.
+        """
+        self.record.expire(now)
         until = self.may_be_over.time if self.may_be_over else now
-        open_ones: list[tuple[str, float, Finding]] = []
-        for leg in self.floor.legs.values():
-            findings = self.record.forgive(leg.name) + self.grants.overdue(leg, until)
-            open_ones += [(leg.name, max(r.time for r in f.evidence), f) for f in findings]
-        for connection, line in self.lines.items():
-            for rule, (since, finding) in line.duties.items():
-                if now - since > PATIENCE and (connection.is_whole or rule in _FIRST_ANSWERS):
-                    open_ones.append((line.bss, since + GRACE * (rule in _BY_BSS), finding))
-        for bss, since, finding in open_ones:
-            if heard.get(bss, -1) < since:
+        unanswered: list[tuple[str, float, Finding]] = []
+        for leg in self.uplink.legs.values():
+            findings = self.record.drop_bss(leg.name) + self.grants.overdue(leg, until)
+            unanswered += [(leg.name, max(r.time for r in f.evidence), f) for f in findings]
+        for sccp_connection, connection in self.connections.items():
+            for rule, (since, finding) in connection.awaited.items():
+                if now - since > MAX_TRANSIT and (
+                    sccp_connection.is_whole or rule in _FIRST_ANSWERS
+                ):
+                    unanswered.append(
+                        (connection.bss, since + REACTION_TIME * (rule in _BY_BSS), finding)
+                    )
+        for bss, since, finding in unanswered:
+            if last_heard.get(bss, -1) < since:
                 finding.doubt = _UNPROVEN
             self.record.report(finding)

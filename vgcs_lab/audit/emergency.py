@@ -1,95 +1,102 @@
-"""Follows a call's emergency mode."""
+"""Checks how a call's emergency mode is set, announced and reset (rules E1 and E2)."""
 
 from msc.codec import bssmap
 from msc.codec.base import EMERGENCY
-from vgcs_lab.audit.floor import Floor
-from vgcs_lab.audit.parts import Leg, People
-from vgcs_lab.audit.record import Finding, cite
-from vgcs_lab.audit.rules import PROMPT, Rule
-from vgcs_lab.capture.rung import Rung
-from vgcs_lab.capture.subjects import Seen
+from vgcs_lab.audit.findings import Finding, cite
+from vgcs_lab.audit.model import CallLeg, Subscribers
+from vgcs_lab.audit.rules import ANSWER_WINDOW, Rule
+from vgcs_lab.audit.uplink import Uplink
+from vgcs_lab.capture.correlation import DecodedMessage
+from vgcs_lab.capture.entry import Entry
 
 _RESET = "reset"
 Announcement = bssmap.UplinkSeizedCommand | bssmap.UplinkRequestAcknowledge
 
 
-class Emergency:
-    """The network may reset the mode by itself, so a reset needs no request."""
+class EmergencyChecks:
+    """The network may reset the mode by itself, so a reset without a request is no fault."""
 
-    def __init__(self, floor: Floor, people: People) -> None:
-        self._floor, self._record, self._people = floor, floor.record, people
-        self.set_by: Rung | None = None
+    def __init__(self, uplink: Uplink, subscribers: Subscribers) -> None:
+        self._uplink, self._record, self._subscribers = uplink, uplink.record, subscribers
+        self.set_by: Entry | None = None
         self.was_set = False
         self._is_known = False
-        self._knowing: set[Leg] = set()
-        self._unlawful: tuple[Rung, str, str] | None = None
+        self._informed: set[CallLeg] = set()
+        self._invalid_request: tuple[Entry, str, str] | None = None
+        """A reset request that the MSC should discard, the reason, and any doubt about that."""
 
-    def announced(self, leg: Leg, rung: Rung, message: Announcement, is_first: bool) -> None:
+    def announced(self, leg: CallLeg, entry: Entry, message: Announcement, is_first: bool) -> None:
+        """Check the Emergency Set Indication of an UPLINK SEIZED COMMAND or of a grant."""
         is_grant = isinstance(message, bssmap.UplinkRequestAcknowledge)
-        talker = self._floor.talker
+        talker = self._uplink.talker
         is_of_grant = bool(talker and talker.asked and talker.priority == EMERGENCY)
         if message.emergency_set or (is_grant and is_of_grant):
-            self.set_by, self.was_set, self._is_known = self.set_by or rung, True, True
-            self._knowing.add(leg)
-            self._record.settle(leg.name, _RESET)
-        elif self.set_by and leg.is_aware and not is_grant:
-            words = f"{cite(rung)} to {leg.name} has no Emergency Set Indication,"
-            words += f" although the mode is set since frame {self.set_by.frame}."
+            self.set_by, self.was_set, self._is_known = self.set_by or entry, True, True
+            self._informed.add(leg)
+            self._record.resolve(leg.name, _RESET)
+        elif self.set_by and leg.has_talker_priority and not is_grant:
+            text = f"{cite(entry)} to {leg.name} has no Emergency Set Indication,"
+            text += f" although the mode has been set since frame {self.set_by.frame}."
             if message.priority == EMERGENCY:
-                self._record.blame(Rule.MODE_NOT_SET, words, self.set_by, rung)
+                self._record.report_fault(Rule.MODE_NOT_SET, text, self.set_by, entry)
             elif is_first:
                 finding = Finding(
-                    Rule.MODE_NOT_REPEATED, self._record.msc, words, [self.set_by, rung]
+                    Rule.MODE_NOT_REPEATED, self._record.msc, text, [self.set_by, entry]
                 )
                 # If the link of a BSS that knew the mode is down, a reset would not have shown.
-                self._record.suspect((self._witness() or leg).name, finding)
+                self._record.suspect((self._informed_leg() or leg).name, finding)
         elif message.priority == EMERGENCY and any(
             request.priority == EMERGENCY
-            for other in self._floor.legs.values()
+            for other in self._uplink.legs.values()
             for request in other.requests
             if other is not leg and not self._is_known and leg.was_told and not is_first
         ):
-            words = f"{cite(rung)} to {leg.name} is for an emergency request, and does not set it."
-            self._record.blame(Rule.MODE_NOT_SET, words, rung)
+            text = f"{cite(entry)} to {leg.name} follows an emergency request,"
+            text += " but has no Emergency Set Indication."
+            self._record.report_fault(Rule.MODE_NOT_SET, text, entry)
 
-    def asked(self, leg: Leg, seen: Seen, call: int | None) -> None:
-        rung, party = seen.rung, seen.party
-        has_right = self._people.has_right(party, call, "reset") if party else None
-        if self._is_known and not self.set_by and leg.is_aware:
-            self._unlawful = rung, "came while the mode was not set", ""
-        elif party and has_right is False:
-            why = f"is from {self._people.name(party)}, who lacks that right"
-            self._unlawful = rung, why, "The network may have had a reason of its own."
-        elif self.set_by and has_right and leg.is_aware:
-            words = f"{cite(rung)} was in order, and {leg.name} got no EMERGENCY RESET COMMAND."
-            self._record.owe(leg.name, _RESET, Rule.RESET_NOT_TOLD, words, self.set_by, rung)
+    def asked(self, leg: CallLeg, decoded: DecodedMessage, call: int | None) -> None:
+        entry, mobile = decoded.entry, decoded.mobile
+        has_right = self._subscribers.has_right(mobile, call, "reset") if mobile else None
+        if self._is_known and not self.set_by and leg.has_talker_priority:
+            self._invalid_request = entry, "came while emergency mode was not set", ""
+        elif mobile and has_right is False:
+            why = f"is from {self._subscribers.name(mobile)}, who has no right to reset"
+            self._invalid_request = (
+                entry,
+                why,
+                "The network may have reset the mode for its own reasons.",
+            )
+        elif self.set_by and has_right and leg.has_talker_priority:
+            text = f"{cite(entry)} was valid, but {leg.name} received no EMERGENCY RESET COMMAND."
+            self._record.expect(leg.name, _RESET, Rule.RESET_NOT_TOLD, text, self.set_by, entry)
 
-    def reset(self, leg: Leg, rung: Rung) -> None:
+    def reset(self, leg: CallLeg, entry: Entry) -> None:
         record = self._record
-        is_owed = record.settle(leg.name, _RESET) and not self.set_by
-        if self._unlawful and not is_owed:
-            asked, why, doubt = self._unlawful
-            if record.recent[-2] is asked and rung.time - asked.time < PROMPT:
-                words = f"{cite(asked)} {why}, and {cite(rung)} followed at once."
-                record.report(Finding(Rule.RESET_WRONGLY, record.msc, words, [asked, rung], doubt))
-        for other in self._knowing if self.set_by else ():
-            if other is not leg and self._floor.legs.get(other.name) is other:
-                words = f"{leg.name} got {cite(rung)}, and {other.name} did not."
-                record.owe(other.name, _RESET, Rule.RESET_NOT_TOLD, words, rung)
-        self.set_by, self._unlawful, self._is_known, self._knowing = None, None, True, set()
-        self._floor.lower()
+        was_expected = record.resolve(leg.name, _RESET) and not self.set_by
+        if self._invalid_request and not was_expected:
+            asked, why, doubt = self._invalid_request
+            if record.recent[-2] is asked and entry.time - asked.time < ANSWER_WINDOW:
+                text = f"{cite(asked)} {why}, but {cite(entry)} followed at once."
+                record.report(Finding(Rule.RESET_WRONGLY, record.msc, text, [asked, entry], doubt))
+        for other in self._informed if self.set_by else ():
+            if other is not leg and self._uplink.legs.get(other.name) is other:
+                text = f"{leg.name} received {cite(entry)}, but {other.name} did not."
+                record.expect(other.name, _RESET, Rule.RESET_NOT_TOLD, text, entry)
+        self.set_by, self._invalid_request, self._is_known, self._informed = None, None, True, set()
+        self._uplink.lower_emergency()
 
     def forget(self) -> None:
-        """An unreadable message may be a reset with another type code."""
+        """Treat the mode as unknown, for example because an unreadable message may be a reset."""
         self.set_by, self._is_known = None, False
-        self._floor.lower()
+        self._uplink.lower_emergency()
 
-    def leave(self, leg: Leg) -> None:
-        self._knowing.discard(leg)
-        if self._witness() is None:
+    def leave(self, leg: CallLeg) -> None:
+        self._informed.discard(leg)
+        if self._informed_leg() is None:
             self.forget()
 
-    def _witness(self) -> Leg | None:
-        """A BSS that would be told of a change."""
-        legs = self._floor.legs.values()
-        return next((leg for leg in legs if leg.is_aware and leg.was_told), None)
+    def _informed_leg(self) -> CallLeg | None:
+        """Return a BSS that the MSC would have to tell of a change of the mode."""
+        legs = self._uplink.legs.values()
+        return next((leg for leg in legs if leg.has_talker_priority and leg.was_told), None)

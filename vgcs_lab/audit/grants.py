@@ -1,148 +1,169 @@
-"""Pairs each uplink request with its answer, and judges the grants."""
+"""Pairs each UPLINK REQUEST with its answer, and checks the grants (rules U2 to U5 and U8)."""
 
 from msc.codec import bssmap
 from msc.codec.base import NORMAL, Priority
-from vgcs_lab.audit.floor import Floor
-from vgcs_lab.audit.parts import Leg, People, Request, Talk
-from vgcs_lab.audit.record import Finding, cite, frame
-from vgcs_lab.audit.rules import GRACE, PATIENCE, Rule
-from vgcs_lab.capture.connections import Party
-from vgcs_lab.capture.rung import Rung
-from vgcs_lab.capture.subjects import Seen, identity_in
+from vgcs_lab.audit.findings import Finding, cite, frame
+from vgcs_lab.audit.model import CallLeg, Request, Subscribers, Talker, UplinkState
+from vgcs_lab.audit.rules import MAX_TRANSIT, REACTION_TIME, Rule
+from vgcs_lab.audit.uplink import Uplink
+from vgcs_lab.capture.connections import Mobile
+from vgcs_lab.capture.correlation import DecodedMessage, identity_in
+from vgcs_lab.capture.entry import Entry
 
 _MAX_OPEN = 16
 
 
-class Grants:
-    """A rejection is never a fault: the draft lets an MSC refuse for reasons of its own."""
+class GrantChecks:
+    """A rejection is never a fault, because the draft lets an MSC refuse for its own reasons."""
 
-    def __init__(self, floor: Floor, people: People) -> None:
-        self._floor, self._record, self._people = floor, floor.record, people
+    def __init__(self, uplink: Uplink, subscribers: Subscribers) -> None:
+        self._uplink, self._record, self._subscribers = uplink, uplink.record, subscribers
         self.is_relayed = False
         """This MSC is a relay, and has to wait for the anchor's answers."""
         self.count = self.rejections = 0
         self.least, self.total, self.most = float("inf"), 0.0, 0.0
-        """Seconds from request to grant."""
+        """The times from request to grant, in seconds."""
 
-    def asked(self, leg: Leg, seen: Seen, message: bssmap.UplinkRequest) -> None:
-        rung, priority, talker = seen.rung, message.priority or NORMAL, self._floor.talker
-        is_named = identity_in(message, seen.inner) is not None or bool(message.layer3)
-        request = Request(rung, priority, seen.party or Party(), message.cell, is_named)
-        if talker and talker.bss == leg.name and (priority <= talker.priority or not leg.is_aware):
-            # The BSS has lost its talker, and its release has been lost too.
-            request.repeats = talker if talker.is_sure and talker.is_confirmed else None
-            self._floor.doubt()
+    def asked(self, leg: CallLeg, decoded: DecodedMessage, message: bssmap.UplinkRequest) -> None:
+        entry, priority, talker = decoded.entry, message.priority or NORMAL, self._uplink.talker
+        is_named = identity_in(message, decoded.inner) is not None or bool(message.layer3)
+        request = Request(entry, priority, decoded.mobile or Mobile(), message.cell, is_named)
+        if (
+            talker
+            and talker.bss == leg.name
+            and (priority <= talker.priority or not leg.has_talker_priority)
+        ):
+            # The BSS has lost its talker, and its UPLINK RELEASE INDICATION was lost too.
+            request.repeats = talker if talker.is_certain and talker.is_confirmed else None
+            self._uplink.mark_uncertain()
         elif (seized := leg.seized) and priority <= leg.priority and not leg.was_rejected:
-            if (age := rung.time - seized.time) > PATIENCE:
-                words = f"{cite(rung)} is at {priority} priority, {age:.1f} s after {cite(seized)}."
-                self._record.blame(Rule.ASKED_WHILE_BUSY, words, seized, rung, side=leg.name)
+            if (age := entry.time - seized.time) > MAX_TRANSIT:
+                text = f"{leg.name} sent {cite(entry)} at {priority} priority,"
+                text += f" although it had received {cite(seized)} {age:.1f} s before."
+                self._record.report_fault(Rule.ASKED_WHILE_BUSY, text, seized, entry, side=leg.name)
         leg.requests.append(request)
-        leg.may_confirm += 1
+        leg.confirmations_allowed += 1
         if len(leg.requests) > _MAX_OPEN:
             self._record.report(self._unanswered(leg, leg.requests.pop(0)))
 
-    def rejected(self, leg: Leg, rung: Rung, message: bssmap.UplinkRejectCommand) -> None:
-        self._answered(leg, rung, message.rejected_priority)
+    def rejected(self, leg: CallLeg, entry: Entry, message: bssmap.UplinkRejectCommand) -> None:
+        self._answered(leg, entry, message.rejected_priority)
         self.rejections += 1
-        leg.was_rejected |= not leg.is_aware  # It makes osmo-bsc count the uplink as free.
+        # After this message, osmo-bsc considers the uplink free.
+        leg.was_rejected |= not leg.has_talker_priority
 
-    def confirmed(self, leg: Leg, rung: Rung, message: bssmap.UplinkRequestConfirmation) -> None:
-        if leg.may_confirm:
-            leg.may_confirm -= 1
+    def confirmed(
+        self, leg: CallLeg, entry: Entry, message: bssmap.UplinkRequestConfirmation
+    ) -> None:
+        if leg.confirmations_allowed:
+            leg.confirmations_allowed -= 1
         else:
-            words = f"{cite(rung)} follows no UPLINK REQUEST."
-            self._record.blame(Rule.UNGRANTED, words, rung, side=leg.name)
-        if (talker := self._floor.talker) and talker.bss == leg.name:
+            text = f"{leg.name} sent {cite(entry)} without an UPLINK REQUEST before it."
+            self._record.report_fault(Rule.UNGRANTED, text, entry, side=leg.name)
+        if (talker := self._uplink.talker) and talker.bss == leg.name:
             talker.is_confirmed = True
-            if not (talker.cell or talker.way):
+            if not (talker.cell or talker.handovers):
                 talker.cell = message.cell
 
-    def granted(self, leg: Leg, rung: Rung, said: Priority | None, call: int | None) -> None:
-        request = self._answered(leg, rung, said)
-        priority = request.priority if request and leg.is_aware else said or NORMAL
+    def granted(
+        self, leg: CallLeg, entry: Entry, stated: Priority | None, call: int | None
+    ) -> None:
+        request = self._answered(leg, entry, stated)
+        priority = request.priority if request and leg.has_talker_priority else stated or NORMAL
         if request is None:
-            self._record.blame(Rule.UNASKED, f"{cite(rung)} answers no request.", rung)
-            if (talker := self._floor.talker) and talker.bss == leg.name and talker.has(priority):
-                return  # A copy of the last one begins no turn.
-            talk = Talk(leg.name, rung, Party(), priority)
+            self._record.report_fault(
+                Rule.UNASKED, f"{cite(entry)} answers no UPLINK REQUEST.", entry
+            )
+            if (talker := self._uplink.talker) and talker.bss == leg.name and talker.has(priority):
+                return  # A duplicate of the last grant starts no new talker.
+            talker = Talker(leg.name, entry, Mobile(), priority)
         else:
-            talk = Talk(leg.name, rung, request.party, priority, request.cell, asked=request.rung)
-            talk.is_confirmed = request.is_named
-            if (said or NORMAL) != priority:
-                words = f"The request was {priority}, and {cite(rung)} says {said or NORMAL}."
-                self._record.blame(Rule.WRONG_PRIORITY, words, request.rung, rung)
-                talk.priority = priority if said is None else said
-            self._check_right(request, talk, call)
-            self._check_order(leg, request, talk)
-            seconds = rung.time - request.rung.time
+            talker = Talker(
+                leg.name, entry, request.mobile, priority, request.cell, asked=request.entry
+            )
+            talker.is_confirmed = request.is_named
+            if (stated or NORMAL) != priority:
+                text = f"The request had {priority} priority,"
+                text += f" but {cite(entry)} says {stated or NORMAL}."
+                self._record.report_fault(Rule.WRONG_PRIORITY, text, request.entry, entry)
+                talker.priority = priority if stated is None else stated
+            self._check_right(request, talker, call)
+            self._check_order(leg, request, talker)
+            seconds = entry.time - request.entry.time
             self.count, self.total = self.count + 1, self.total + seconds
             self.least, self.most = min(self.least, seconds), max(self.most, seconds)
-        self._floor.grant(leg, talk)
+        self._uplink.grant(leg, talker)
         if request and request.is_crossed:
-            talk.is_sure, leg.is_busy = False, None
+            talker.is_certain, leg.state = False, UplinkState.UNKNOWN
 
-    def overdue(self, leg: Leg, now: float) -> list[Finding]:
+    def overdue(self, leg: CallLeg, now: float) -> list[Finding]:
         requests, leg.requests = leg.requests, []
-        limit = PATIENCE if self.is_relayed else GRACE
-        waits = ((r, now - max(r.rung.time, r.queued_until)) for r in requests)
-        return [self._unanswered(leg, r, wait <= PATIENCE) for r, wait in waits if wait > limit]
+        limit = MAX_TRANSIT if self.is_relayed else REACTION_TIME
+        waits = ((r, now - max(r.entry.time, r.queued_until)) for r in requests)
+        return [self._unanswered(leg, r, wait <= MAX_TRANSIT) for r, wait in waits if wait > limit]
 
-    def _unanswered(self, leg: Leg, request: Request, is_recent: bool = False) -> Finding:
-        words = f"{cite(request.rung)} from {leg.name} got neither ACKNOWLEDGE nor REJECT."
-        doubt = "This MSC is a relay, and the fault may be its anchor's." * self.is_relayed
+    def _unanswered(self, leg: CallLeg, request: Request, is_recent: bool = False) -> Finding:
+        text = f"{cite(request.entry)} from {leg.name} got neither ACKNOWLEDGE nor REJECT."
+        doubt = "This MSC is a relay, so the fault may be its anchor's." * self.is_relayed
         if is_recent and not request.has_arrived:
-            doubt = "It may still have been on its way to the MSC."
-        return Finding(Rule.UNANSWERED, self._record.msc, words, [request.rung], doubt)
+            doubt = "The request may still have been on its way to the MSC."
+        return Finding(Rule.UNANSWERED, self._record.msc, text, [request.entry], doubt)
 
     @staticmethod
-    def _answered(leg: Leg, rung: Rung, priority: Priority | None) -> Request | None:
-        """The oldest that fits. One that has long been waiting is more likely forgotten."""
+    def _answered(leg: CallLeg, entry: Entry, priority: Priority | None) -> Request | None:
+        """Remove and return the oldest request that fits this answer.
 
-        def misfit(request: Request) -> tuple[bool, bool]:
+        A request that has waited for long comes last, because the MSC has probably dropped it.
+        """
+
+        def mismatch(request: Request) -> tuple[bool, bool]:
             is_other = priority is not None and request.priority != priority
-            return is_other, rung.time - request.rung.time > GRACE
+            return is_other, entry.time - request.entry.time > REACTION_TIME
 
-        if request := min(leg.requests, key=misfit, default=None):
+        if request := min(leg.requests, key=mismatch, default=None):
             at = leg.requests.index(request)
             for earlier in leg.requests[:at]:
                 earlier.has_arrived |= priority == request.priority != earlier.priority
             for later in leg.requests[at + 1 :]:
-                later.queued_until = rung.time
+                later.queued_until = entry.time
             del leg.requests[at]
         return request
 
-    def _check_right(self, request: Request, talk: Talk, call: int | None) -> None:
-        if talk.priority == NORMAL:
+    def _check_right(self, request: Request, talker: Talker, call: int | None) -> None:
+        if talker.priority == NORMAL:
             return
         if not request.is_named:
             why = "names no mobile"
-        elif self._people.has_right(talk.party, call, str(talk.priority)) is False:
-            why = f"is from {self._people.name(talk.party)}, who lacks that right"
+        elif self._subscribers.has_right(talker.mobile, call, str(talker.priority)) is False:
+            why = f"is from {self._subscribers.name(talker.mobile)}, who lacks that right"
         else:
             return
-        words = f"{cite(request.rung)} for {talk.priority} priority {why}."
-        self._record.blame(Rule.NO_RIGHT, words, request.rung, talk.start)
+        text = f"The MSC granted {talker.priority} priority, but {cite(request.entry)} {why}."
+        self._record.report_fault(Rule.NO_RIGHT, text, request.entry, talker.start)
 
-    def _check_order(self, leg: Leg, request: Request, talk: Talk) -> None:
-        floor, record, rung, old = self._floor, self._record, talk.start, self._floor.talker
-        if not old and floor.ousted and frame(floor.ousted[1]) > frame(request.rung):
-            old = floor.ousted[0]
-        grant = f"{leg.name} got {cite(rung)} at {talk.priority} priority"
-        if old and old.is_sure and old.bss != leg.name and talk.priority <= old.priority:
-            words = f"{grant}, while {old.bss} held the uplink at {old.priority} priority"
-            words += f" since frame {old.start.frame}."
-            rule, evidence = Rule.NOT_HIGHER, [old.start, request.rung, rung]
+    def _check_order(self, leg: CallLeg, request: Request, talker: Talker) -> None:
+        """Check that a grant outranks the talker that held the uplink (rules U4 and U8)."""
+        uplink, record, entry, old = self._uplink, self._record, talker.start, self._uplink.talker
+        if not old and uplink.preempted and frame(uplink.preempted[1]) > frame(request.entry):
+            old = uplink.preempted[0]
+        grant = f"{leg.name} received {cite(entry)} at {talker.priority} priority"
+        if old and old.is_certain and old.bss != leg.name and talker.priority <= old.priority:
+            text = f"{grant}, while {old.bss} had held the uplink at {old.priority} priority"
+            text += f" since frame {old.start.frame}."
+            rule, evidence = Rule.NOT_HIGHER, [old.start, request.entry, entry]
             if old.freed:
-                words += f"\n{cite(old.freed)} had gone to {old.freed.target}, but not to it."
+                text += f"\n{cite(old.freed)} had gone to {old.freed.target},"
+                text += f" but not to {old.bss}."
                 rule, evidence = Rule.TWO_TALKERS, [*evidence, old.freed]
-            finding = Finding(rule, record.msc, words, evidence)
+            finding = Finding(rule, record.msc, text, evidence)
             record.suspect(old.bss, finding)
-            if floor.talker is None:
-                record.is_alive(old.bss)
-        elif (seized := leg.seized) and frame(seized) < frame(request.rung):
-            if talk.priority <= leg.priority:
-                words = f"{grant}, with no release since {cite(seized)} at {leg.priority} priority."
-                record.blame(Rule.NOT_HIGHER, words, seized, request.rung, rung)
+            if uplink.talker is None:
+                record.confirm_link(old.bss)
+        elif (seized := leg.seized) and frame(seized) < frame(request.entry):
+            if talker.priority <= leg.priority:
+                text = f"{grant}, although the uplink had not been released"
+                text += f" since {cite(seized)} at {leg.priority} priority."
+                record.report_fault(Rule.NOT_HIGHER, text, seized, request.entry, entry)
         elif request.repeats and request.repeats is old:
-            words = f"{grant}, with no release since frame {old.start.frame}."
-            record.blame(Rule.GRANTED_AGAIN, words, old.start, request.rung, rung)
+            text = f"{grant}, although it had held the uplink since frame {old.start.frame}."
+            record.report_fault(Rule.GRANTED_AGAIN, text, old.start, request.entry, entry)

@@ -1,20 +1,20 @@
-"""What the audit can find, and how long it waits."""
+"""The faults that the audit can find, and its time limits in seconds."""
 
 from enum import Enum
 
-PROMPT = 1
-"""Seconds within which a message is taken for the answer to a request that may be discarded."""
-GRACE = 3
-"""Seconds that an MSC has to tell a BSS, or to answer it."""
-PATIENCE = 7
-"""Seconds after which nothing is taken to be still on its way."""
+ANSWER_WINDOW = 1
+"""If the MSC may discard a request, only a message within this time counts as the answer."""
+REACTION_TIME = 3
+"""The MSC has this long to inform or answer a BSS."""
+MAX_TRANSIT = 7
+"""After this time, no message is assumed to be still on its way."""
 
 _ALLOCATION, _PRIORITY = "48.008 §3.1.24.1.1", "48.008 §3.1.24a.1.1.2"
 _TERMINATION, _CLEARING = "43.068 §11.3.2.1", "48.008 §3.1.9"
 
 
 class Rule(Enum):
-    """Its ID in the conformance page, the clause, whose it is, and what went wrong."""
+    """Each value has the ID in docs/conformance.md, the clause, the rule's origin and a title."""
 
     TWO_TALKERS = "U4", "48.008 §3.1.24a.1", "draft", "two talkers at once"
     NOT_HIGHER = "U4", "48.008 §3.1.24a.1", "draft", "a grant at no higher priority"

@@ -1,119 +1,140 @@
-"""Judges what an MSC makes of TERMINATION REQUEST."""
+"""Checks how an MSC answers TERMINATION REQUEST (rules T1 to T5)."""
 
 from dataclasses import dataclass
 
 from msc.codec import gcc
 from msc.codec.base import NORMAL
 from msc.codec.bssmap_ie import Features
-from vgcs_lab.audit.floor import Floor
-from vgcs_lab.audit.parts import Line, People, Talk
-from vgcs_lab.audit.record import Finding, cite, frame
-from vgcs_lab.audit.rules import PROMPT, Rule
-from vgcs_lab.capture.connections import Party
-from vgcs_lab.capture.rung import Rung
-from vgcs_lab.capture.subjects import Seen
+from vgcs_lab.audit.findings import Finding, cite, frame
+from vgcs_lab.audit.model import CallConnection, Subscribers, Talker
+from vgcs_lab.audit.rules import ANSWER_WINDOW, Rule
+from vgcs_lab.audit.uplink import Uplink
+from vgcs_lab.capture.connections import Mobile
+from vgcs_lab.capture.correlation import DecodedMessage
+from vgcs_lab.capture.entry import Entry
 
 _ANSWER = "termination"
 
 
 @dataclass
-class _Ask:
-    line: Line
-    rung: Rung
+class _OpenRequest:
+    connection: CallConnection
+    entry: Entry
     objection: Finding | None
+    """The finding to report if the MSC accepts the request."""
     may_be_discarded: bool
 
 
-class Termination:
+class TerminationChecks:
     """A dispatcher may end a call at any time, so only a prompt TERMINATION is an answer."""
 
-    def __init__(self, floor: Floor, people: People) -> None:
-        self._floor, self._record, self._people = floor, floor.record, people
-        self.originator: Party | None = None
-        self._ask: _Ask | None = None
+    def __init__(self, uplink: Uplink, subscribers: Subscribers) -> None:
+        self._uplink, self._record, self._subscribers = uplink, uplink.record, subscribers
+        self.originator: Mobile | None = None
+        self._request: _OpenRequest | None = None
 
-    def asked(self, line: Line, seen: Seen, request: gcc.TerminationRequest, call: int) -> None:
-        rung, talker, priority = seen.rung, self._floor.talker, request.priority or NORMAL
-        is_talkers = bool(talker and talker.bss == line.bss and not request.identity)
-        party = talker.party if talker and is_talkers else seen.party
-        is_originator = self._is_originator(party, talker if is_talkers else None)
+    def asked(
+        self,
+        connection: CallConnection,
+        decoded: DecodedMessage,
+        request: gcc.TerminationRequest,
+        call: int,
+    ) -> None:
+        entry, talker, priority = decoded.entry, self._uplink.talker, request.priority or NORMAL
+        is_talkers = bool(talker and talker.bss == connection.bss and not request.identity)
+        mobile = talker.mobile if talker and is_talkers else decoded.mobile
+        is_originator = self._is_originator(mobile, talker if is_talkers else None)
         rule, why, doubt = None, "", ""
-        if party and is_originator is False and (is_talkers or request.identity):
+        if mobile and is_originator is False and (is_talkers or request.identity):
             rule = Rule.WRONG_TERMINATOR
-            why = f"is from {self._people.name(party)}, who is not the originator"
-        elif not (talker and talker.is_sure):
+            why = f"is from {self._subscribers.name(mobile)}, who is not the originator"
+        elif not (talker and talker.is_certain):
             pass
         elif request.identity:
-            if priority < talker.priority and line.first is rung:
-                rule, why = Rule.LOW_TERMINATION, f"is {priority}, and the talker {talker.priority}"
+            if priority < talker.priority and connection.first is entry:
+                rule = Rule.LOW_TERMINATION
+                why = f"has {priority} priority, while the talker has {talker.priority} priority"
         elif not is_talkers:
-            rule, why = Rule.NOT_THE_TALKER, f"is from {line.bss}, and the talker in {talker.bss}"
+            rule = Rule.NOT_THE_TALKER
+            why = f"is from {connection.bss}, while the talker is in {talker.bss}"
         elif not talker.has(priority):
-            leg = self._floor.legs.get(line.bss)
+            leg = self._uplink.legs.get(connection.bss)
             if leg and leg.features & Features.LINK_SHARING and self._has_option() is not False:
                 rule = Rule.STALE_TERMINATION
-                why = f"is {priority}, and the talker {talker.priority}"
+                why = f"has {priority} priority, while the talker has {talker.priority} priority"
                 doubt = (
-                    "" if self._has_option() else "It is lawful without uplink access option (i)."
+                    ""
+                    if self._has_option()
+                    else "This is allowed without uplink access option (i)."
                 )
         elif is_originator and talker.is_confirmed and request.reference.number == call:
-            words = f"{cite(rung)} is from the originator, who holds the uplink."
-            self._record.owe(line.bss, _ANSWER, Rule.NOT_TERMINATED, words, rung)
-        words = f"{cite(rung)} {why}"
-        objection = rule and Finding(rule, self._record.msc, words, [rung], doubt)
-        self._ask = _Ask(
-            line, rung, objection, not (talker and is_talkers and talker.has(priority))
+            text = f"{cite(entry)} is from the originator, who holds the uplink."
+            text += " The MSC sent no TERMINATION."
+            self._record.expect(connection.bss, _ANSWER, Rule.NOT_TERMINATED, text, entry)
+        text = f"{cite(entry)} {why}"
+        objection = rule and Finding(rule, self._record.msc, text, [entry], doubt)
+        self._request = _OpenRequest(
+            connection, entry, objection, not (talker and is_talkers and talker.has(priority))
         )
 
-    def rejected(self, line: Line, rung: Rung, cause: int) -> None:
-        self._ask, debt = None, self._record.settle(line.bss, _ANSWER)
-        if debt and cause == gcc.Cause.NOT_ORIGINATOR:
-            words = f"{debt.words}\n{cite(rung)} says that it is not the originator."
-            self._record.blame(debt.rule, words, *debt.evidence, rung)
+    def rejected(self, connection: CallConnection, entry: Entry, cause: int) -> None:
+        self._request, pending = None, self._record.resolve(connection.bss, _ANSWER)
+        if pending and cause == gcc.Cause.NOT_ORIGINATOR:
+            text = f"{pending.text}\n{cite(entry)} says that the mobile is not the originator."
+            self._record.report_fault(pending.rule, text, *pending.evidence, entry)
 
-    def overtaken(self, bss: str) -> None:
-        """The uplink has changed hands, and a request that crossed that may be discarded."""
-        self._record.settle(bss, _ANSWER)
+    def talker_changed(self, bss: str) -> None:
+        """Stop waiting for an answer. The MSC may discard a request that crossed a new talker."""
+        self._record.resolve(bss, _ANSWER)
 
-    def cleared(self, bss: str, rung: Rung) -> None:
-        """A mobile that has let go meanwhile can be sent nothing."""
-        debt, talker = self._record.settle(bss, _ANSWER), self._floor.talker
-        if debt and talker and talker.bss == bss and rung.time - debt.evidence[0].time <= PROMPT:
-            words = f"{debt.words}\n{cite(rung)} followed, and no TERMINATION."
+    def cleared(self, bss: str, entry: Entry) -> None:
+        """Report a clearing that replaces TERMINATION, unless the mobile has left the uplink."""
+        pending, talker = self._record.resolve(bss, _ANSWER), self._uplink.talker
+        if (
+            pending
+            and talker
+            and talker.bss == bss
+            and entry.time - pending.evidence[0].time <= ANSWER_WINDOW
+        ):
+            text = f"{pending.text}\nIt sent {cite(entry)} instead."
             doubt = "The call may have been ending for another reason."
-            evidence = [*debt.evidence, rung]
+            evidence = [*pending.evidence, entry]
             self._record.report(
-                Finding(Rule.ENDED_UNANSWERED, self._record.msc, words, evidence, doubt)
+                Finding(Rule.ENDED_UNANSWERED, self._record.msc, text, evidence, doubt)
             )
 
-    def terminated(self, line: Line, rung: Rung) -> bool:
-        """Whether this TERMINATION answers a request."""
-        ask, self._ask = self._ask, None
-        self._record.settle(line.bss, _ANSWER)
-        if ask is None or rung.time - ask.rung.time > PROMPT:
+    def terminated(self, connection: CallConnection, entry: Entry) -> bool:
+        """Handle TERMINATION, and return whether it answers a request."""
+        open_request, self._request = self._request, None
+        self._record.resolve(connection.bss, _ANSWER)
+        if open_request is None or entry.time - open_request.entry.time > ANSWER_WINDOW:
             return False
-        if ask.line is not line:
-            self._ask = ask
+        if open_request.connection is not connection:
+            self._request = open_request
             return False
-        between = (r for r in self._record.recent if frame(ask.rung) < frame(r) < frame(rung))
-        went_on = any(r.source == rung.source and r.title != rung.title for r in between)
-        if (objection := ask.objection) and not (ask.may_be_discarded and went_on):
-            objection.words += f", and it got {cite(rung)}."
-            objection.evidence.append(rung)
+        between = (
+            r for r in self._record.recent if frame(open_request.entry) < frame(r) < frame(entry)
+        )
+        went_on = any(r.source == entry.source and r.title != entry.title for r in between)
+        if (objection := open_request.objection) and not (
+            open_request.may_be_discarded and went_on
+        ):
+            objection.text += f". The MSC accepted it with {cite(entry)}."
+            objection.evidence.append(entry)
             self._record.report(objection)
         return True
 
-    def _is_originator(self, party: Party | None, talk: Talk | None) -> bool | None:
-        """Two TMSIs prove nothing, as one may have replaced the other out of sight."""
-        if party and party is self.originator:
+    def _is_originator(self, mobile: Mobile | None, talker: Talker | None) -> bool | None:
+        """Return None if unknown. Two TMSIs prove nothing, as one may have replaced the other."""
+        if mobile and mobile is self.originator:
             return True
-        imsi, original = self._people.imsi(party), self._people.imsi(self.originator)
+        imsi, original = self._subscribers.imsi(mobile), self._subscribers.imsi(self.originator)
         if imsi and original:
             return imsi == original
-        return talk.is_originator if talk else None
+        return talker.is_originator if talker else None
 
     def _has_option(self) -> bool | None:
-        """Priority access on the group channel does not show on the A interface."""
-        msc = self._people.config and self._people.config.msc
+        """Look up uplink access option (i), which does not show on the A interface."""
+        msc = self._subscribers.config and self._subscribers.config.msc
         is_given = msc and "priority_access_on_group_channel" in msc.model_fields_set
         return msc.priority_access_on_group_channel if msc and is_given else None

@@ -1,1 +1,1 @@
-"""The benchmark: a load generator, the MSCs that it loads, and the figures that come of it."""
+"""The benchmark: a load generator, the programs that it loads, and the measurements."""

@@ -1,4 +1,4 @@
-"""A BSS that only makes load. It blocks on its socket, and its cycles are ready-made octets."""
+"""A BSS that only generates load. It uses a blocking socket, and encodes its cycles in advance."""
 
 import select
 import socket
@@ -18,11 +18,11 @@ from msc.sigtran.stack import Stack
 from msc.timers import Timers
 from msc.transport.sockets import StartError
 
-PATIENCE = 60
+TIMEOUT = 60
 
 
 class LoadBss(BssapPeer):
-    """It says yes to every set-up."""
+    """A BSS that accepts every set-up and every assignment."""
 
     def __init__(self, config: Config, row: model.Bss, sock: socket.socket, link: model.Link):
         stack = Stack(config, row.point_code, Timers(time.monotonic), Events(row.name, time.time))
@@ -31,7 +31,7 @@ class LoadBss(BssapPeer):
         self.sock = sock
         self.controls: dict[int, BssapConnection] = {}
         self.rtp = Endpoint("127.0.0.1", 9)
-        """Where every cell wants its voice."""
+        """The RTP address that every cell gives to the MSC."""
         self.uplinks: dict[int, Endpoint] = {}
         """The MSC's port for each call's first cell."""
         self.assigned = 0
@@ -44,12 +44,12 @@ class LoadBss(BssapPeer):
     def came_up(self) -> None:
         pass
 
-    def accept(self, channel: BssapConnection) -> ConnectionOwner:
-        return _Line(self, channel)
+    def accept(self, connection: BssapConnection) -> ConnectionOwner:
+        return _Responder(self, connection)
 
     def read(self) -> list[bytes]:
-        """The frames that one read completes."""
-        # Little at a time, so that no timed answer waits behind it.
+        """Read from the socket once, and return the M3UA frames that are complete."""
+        # Reads are small, so that an answer that is being timed does not wait behind others.
         received = self.sock.recv(2048)
         if not received:
             raise StartError("the MSC under load has closed the link")
@@ -61,7 +61,7 @@ class LoadBss(BssapPeer):
         return frames
 
     def answers(self) -> list[bytes]:
-        """The BSSAP messages of one read. Anything else, such as a heartbeat, goes to the stack."""
+        """Read once, and return the BSSAP messages. Pass heartbeats and the like to the stack."""
         messages = []
         for frame in self.read():
             data = m3ua.decode(frame)
@@ -76,26 +76,26 @@ class LoadBss(BssapPeer):
         while not (messages := self.answers()):
             pass
         if [type(bssap.decode(data)) for data in messages] != [kind]:
-            raise StartError(f"expected {kind.NAME}, got {[bssap.describe(m) for m in messages]}")
+            names = [bssap.describe(data) for data in messages]
+            raise StartError(f"the MSC under load sent {names} instead of {kind.NAME}")
 
     def frame(self, call: int, message: Message) -> bytes:
-        """The octets that send this message on a call's controlling connection."""
+        """Encode a message as an M3UA frame for a call's controlling connection."""
         dt1 = sccp.encode_dt1(self.controls[call].connection.remote, bssap.encode(message))
         return m3ua.encode_data(self.stack.router.point_code, self.point_code, dt1)
 
     def cycle(self, call: int, imsi: str) -> tuple[bytes, bytes, bytes]:
+        """Encode the request, the confirmation and the release of one uplink cycle."""
         # osmo-msc does not look up a cell named in this form, and so sends no MGCP for the talker.
         # That leaves it with signalling alone, as our MSC is with voice off.
         cell = self.cells[0]._replace(plmn="001-01")
-        request, release = (
-            bssmap.UplinkRequest(),
-            bssmap.UplinkReleaseIndication(cause=Cause.CALL_CONTROL),
-        )
+        request = bssmap.UplinkRequest()
+        release = bssmap.UplinkReleaseIndication(cause=Cause.CALL_CONTROL)
         confirmation = bssmap.UplinkRequestConfirmation(cell=cell, layer3=indication(imsi))
         return self.frame(call, request), self.frame(call, confirmation), self.frame(call, release)
 
     def emergency(self, call: int, imsi: str) -> tuple[bytes, bytes]:
-        """An emergency request, and its release."""
+        """Encode an emergency request and its release."""
         top = Priority.EMERGENCY
         request = bssmap.UplinkRequest(priority=top, cell=self.cells[0], layer3=indication(imsi))
         release = bssmap.UplinkReleaseIndication(cause=Cause.CALL_CONTROL, priority=top)
@@ -103,8 +103,10 @@ class LoadBss(BssapPeer):
 
     def start_call(self, group: int, imsi: str, cell: Cell) -> None:
         setup = layer3.encode(gcc.ImmediateSetup(identity=imsi, group=CallReference(group)))
-        line = _Line(self, None)
-        line.channel = self.connect(bssmap.CompleteLayer3Information(cell=cell, layer3=setup), line)
+        responder = _Responder(self, None)
+        responder.connection = self.connect(
+            bssmap.CompleteLayer3Information(cell=cell, layer3=setup), responder
+        )
 
 
 def indication(imsi: str) -> bytes:
@@ -125,24 +127,24 @@ class _Wire:
         raise StartError(f"the link to the MSC under load failed: {reason}")
 
 
-class _Line:
-    def __init__(self, bss: LoadBss, channel: BssapConnection | None) -> None:
+class _Responder:
+    def __init__(self, bss: LoadBss, connection: BssapConnection | None) -> None:
         self._bss = bss
-        self.channel = channel
+        self.connection = connection
 
     def on_message(self, message: Message) -> bool:
-        bss, channel = self._bss, self.channel
-        assert channel
+        bss, connection = self._bss, self.connection
+        assert connection
         match message:
             case bssmap.VgcsSetup():
-                bss.controls[message.reference.number] = channel
+                bss.controls[message.reference.number] = connection
                 echoed = Features((message.features or 0) & Features.TALKER_PRIORITY)
-                channel.send(bssmap.VgcsSetupAck(features=echoed))
+                connection.send(bssmap.VgcsSetupAck(features=echoed))
             case bssmap.VgcsAssignmentRequest():
                 bss.assigned += 1
                 if message.rtp and message.cell.ci == bss.cells[0].ci:
                     bss.uplinks[message.reference.number] = message.rtp
-                channel.send(
+                connection.send(
                     bssmap.VgcsAssignmentResult(
                         channel_type=message.channel_type,
                         cell=message.cell,
@@ -152,11 +154,11 @@ class _Line:
                     )
                 )
             case bssmap.AssignmentRequest():
-                channel.send(bssmap.AssignmentComplete())
+                connection.send(bssmap.AssignmentComplete())
             case gcc.SetParameter():
                 bss.talkers += 1
             case bssmap.ClearCommand():
-                channel.cleared()
+                connection.cleared()
         return True
 
     def on_closed(self, reason: str) -> None:
@@ -166,9 +168,9 @@ class _Line:
 def serve(bsss: Sequence[LoadBss], until: Callable[[], object], quiet: float = 0) -> None:
     """Answer the MSC until the condition holds, and then until it has been quiet for a while."""
     by_socket = {bss.sock: bss for bss in bsss}
-    while ready := select.select(list(by_socket), [], [], quiet if until() else PATIENCE)[0]:
+    while ready := select.select(list(by_socket), [], [], quiet if until() else TIMEOUT)[0]:
         for sock in ready:
             for frame in by_socket[sock].read():
                 by_socket[sock].association.receive(frame)
     if not until():
-        raise StartError(f"the MSC under load has been silent for {PATIENCE} s")
+        raise StartError(f"the MSC under load has been silent for {TIMEOUT} s")

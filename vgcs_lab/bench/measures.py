@@ -1,4 +1,4 @@
-"""The measurements. docs/performance.md gives each one's method."""
+"""The measurements of signalling. docs/performance.md describes the method of each."""
 
 import select
 import time
@@ -14,18 +14,18 @@ from msc.codec import bssap, bssmap, gcc
 from msc.codec.base import Priority
 from msc.codec.identity import CallReference
 from msc.transport.sockets import StartError
-from vgcs_lab.bench.generator import PATIENCE, LoadBss, serve
+from vgcs_lab.bench.generator import TIMEOUT, LoadBss, serve
 from vgcs_lab.bench.targets import OurMsc, Target, imsi_of
 
 Track = Callable[[range, str], Iterable[int]]
-"""Shows progress while a range is gone through."""
+"""Iterates over a range, and shows the progress under a label."""
 CELLS = 4
 Frames = tuple[bytes, bytes, bytes]
 _ROUNDS = 20
 _BATCH = 10
 _WINDOW = 64
 _MAX_BEHIND = 1000
-"""On a busy machine the MSC falls behind, and would in the end cut off a link that is not read."""
+"""The limit of unanswered cycles. Without it, a slow MSC would close a link that is not read."""
 _GRANT = bssap.BSSMAP, bssmap.UplinkRequestAcknowledge.TYPE
 now = time.perf_counter
 
@@ -72,7 +72,7 @@ class _CycleRun:
         self._rounds: list[tuple[float, float]] = []
 
     def round(self, count: int) -> None:
-        """One message at a time, each waiting for its answer."""
+        """Run some cycles, sending each message only after the answer to the last."""
         bss = self._target.bsss[0]
         send, cpu, began = bss.sock.sendall, self._target.cpu_seconds(), now()
         for request, confirmation, release in islice(self._cycles, count):
@@ -104,19 +104,20 @@ def cycles(targets: Sequence[Target], count: int, track: Track) -> list[Cycles]:
         return [run.result() for run in runs]
 
 
-def _gather(bsss: Iterable[LoadBss], kind: type[bssmap.Bssmap]) -> None:
+def _await_all(bsss: Iterable[LoadBss], kind: type[bssmap.Bssmap]) -> None:
     for bss in bsss:
         bss.await_answer(kind)
 
 
 def wide(bsss: int, cells: int, count: int, track: Track) -> tuple[float, list[float]]:
-    """One call over many BSSs: the time to set it up, and for pre-emptions to reach them all."""
+    """Time the set-up of one call over many BSSs, and how long pre-emptions take to reach all."""
     with OurMsc([cells] * bsss, [list(range(bsss))]) as msc:
         first, second, *others = msc.bsss
         began = now()
         msc.call(range(1, 2), first)
         serve(msc.bsss, lambda: all(bss.assigned == cells for bss in msc.bsss))
-        for bss in msc.bsss:  # Its answer shows that the MSC has taken all that went before.
+        # The rejection shows that the MSC has processed all earlier messages.
+        for bss in msc.bsss:
             bss.sock.sendall(bss.frame(1, bssmap.UplinkRequest(priority=Priority.PRIVILEGED)))
         waiting = set(msc.bsss)
         while waiting:
@@ -130,24 +131,24 @@ def wide(bsss: int, cells: int, count: int, track: Track) -> tuple[float, list[f
         for _ in track(range(count), "pre-emptions"):
             asked = now()
             second.sock.sendall(request)
-            _gather([first, *others], bssmap.UplinkSeizedCommand)
+            _await_all([first, *others], bssmap.UplinkSeizedCommand)
             delays.append(now() - asked)
-            _take(second, 2)
+            _discard_answers(second, 2)
             second.sock.sendall(release)
-            _gather([first, *others], bssmap.UplinkReleaseCommand)
+            _await_all([first, *others], bssmap.UplinkReleaseCommand)
             first.sock.sendall(normal + confirmation)
-            _gather([second, *others], bssmap.UplinkSeizedCommand)
-            _take(first, 2)
+            _await_all([second, *others], bssmap.UplinkSeizedCommand)
+            _discard_answers(first, 2)
         return setup, delays
 
 
-def _take(bss: LoadBss, count: int) -> None:
+def _discard_answers(bss: LoadBss, count: int) -> None:
     while count > 0:
         count -= len(bss.answers())
 
 
 class _Pipeline:
-    """Whole cycles written at once, without waiting for their answers."""
+    """Writes whole cycles at once, without waiting for their answers."""
 
     def __init__(self, bss: LoadBss, cycles: list[Frames]) -> None:
         self.bss = bss
@@ -163,25 +164,30 @@ class _Pipeline:
     def receive(self) -> None:
         self.granted += sum((data[:1], data[2]) == _GRANT for data in self.bss.answers())
 
-    def flat_out(self, count: int) -> float:
-        """Returns cycles per second. Only a grant counts."""
+    def run_at_full_speed(self, count: int) -> float:
+        """Run cycles as fast as possible, and return the number of grants per second."""
         began, end = now(), self.sent + count
         while self.granted < end:
             self.send(min(_WINDOW - (self.sent - self.granted), end - self.sent))
-            if not select.select([self.bss.sock], [], [], PATIENCE)[0]:
+            if not select.select([self.bss.sock], [], [], TIMEOUT)[0]:
                 raise StartError(f"the MSC granted {self.granted} of {self.sent} requests")
             self.receive()
         return count / (now() - began)
 
 
 def load(calls: int, count: int, track: Track) -> tuple[float, float, list[float]]:
-    """The highest rate, the rate held at 70% of it, and the delays of emergency grants then."""
+    """Return the highest rate, the rate reached when aiming at 70% of it, and the grant delays.
+
+    The delays are those of emergency requests from another BSS under that load.
+    """
     with OurMsc([CELLS, 1], [[0]] * calls + [[1]]) as msc:
         loader, prober = msc.bsss
         pipeline = _Pipeline(loader, _set_up(msc, calls, track)[0])
         msc.set_up(range(calls + 1, calls + 2), prober)
         serve(msc.bsss, lambda: True, quiet=0.2)
-        highest = max(pipeline.flat_out(count * 5) for _ in track(range(5), "highest rate"))
+        highest = max(
+            pipeline.run_at_full_speed(count * 5) for _ in track(range(5), "highest rate")
+        )
         request, release = prober.emergency(calls + 1, imsi_of(calls + 1))
         began, sent, granted, delays = now(), pipeline.sent, pipeline.granted, []
 
@@ -199,7 +205,7 @@ def load(calls: int, count: int, track: Track) -> tuple[float, float, list[float
             while not keep_load():
                 pass
             delays.append(now() - asked)
-            _take(prober, 2)
+            _discard_answers(prober, 2)
             prober.sock.sendall(release)
             while now() < began + (number + 1) * 0.005:
                 keep_load()
@@ -218,7 +224,7 @@ def _terminate(bss: LoadBss, frames: list[Frames]) -> None:
 class Soak(NamedTuple):
     connections: int
     timers: int
-    """More than before the first call."""
+    """How many more timers are running than before the first call."""
     resident: list[int]
 
 
@@ -232,7 +238,7 @@ def soak(calls: int, rounds: int, count: int, track: Track) -> Soak:
             for _ in track(range(rounds), "soak rounds"):
                 frames, _ = _set_up(msc, calls, lambda numbers, _: numbers)
                 serve(msc.bsss, lambda: True, quiet=0.05)
-                _Pipeline(bss, frames).flat_out(count // rounds)
+                _Pipeline(bss, frames).run_at_full_speed(count // rounds)
                 _terminate(bss, frames)
                 status = api.get("/status").json()
                 resident.append(msc.resident_bytes())

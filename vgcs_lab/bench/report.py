@@ -1,4 +1,4 @@
-"""Runs the measurements, and sets the figures against their targets."""
+"""Runs the measurements, and compares the figures with their targets."""
 
 import os
 import platform
@@ -36,9 +36,9 @@ class _Bench:
     def cycles(self) -> Iterator[Row]:
         sizes = [self._scaled(calls) for calls in (100, 1000, 10_000)]
         targets: list[Target] = [OurMsc([CELLS], [[0]] * calls) for calls in sizes]
-        talkative = OurMsc([CELLS], [[0]] * sizes[0]).with_control()
-        talkative.name, talkative.log_level = "vgcs-msc, info log and API", "info"
-        targets.append(talkative)
+        with_logging = OurMsc([CELLS], [[0]] * sizes[0]).with_control()
+        with_logging.name, with_logging.log_level = "vgcs-msc, info log and API", "info"
+        targets.append(with_logging)
         targets += [OsmoMsc([CELLS], [[0]] * calls) for calls in sizes[:2] if self.with_osmo]
         results = measures.cycles(targets, self._scaled(20_000), self.track)
         head = "MSC", "Calls", "CPU/cycle", "Grant p50", "Grant p99", "Cycles/s", "Set-up", "Memory"
@@ -127,7 +127,7 @@ PARTS = {
 
 
 def _stolen_seconds() -> float:
-    """How long a hypervisor has kept this machine's cores waiting. It shows in every tail."""
+    """Return how long the hypervisor has withheld the cores, which inflates the percentiles."""
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 

@@ -18,7 +18,7 @@ from msc.codec.sccp import format_point_code
 from msc.config import parse
 from msc.node import allow_many_sockets
 from msc.transport.sockets import StartError, missing_sctp
-from vgcs_lab.bench.generator import PATIENCE, LoadBss, serve
+from vgcs_lab.bench.generator import TIMEOUT, LoadBss, serve
 from vgcs_lab.lab import osmocom, plan
 from vgcs_lab.lab.members import die_with_parent
 
@@ -41,17 +41,21 @@ def imsi_of(call: int) -> str:
 
 
 def _connect(address: Endpoint) -> socket.socket:
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while time.monotonic() < deadline:
         try:
             return socket.create_connection(address)
         except ConnectionRefusedError:
             time.sleep(0.05)
-    raise StartError(f"nothing listens on {address} after {PATIENCE} s")
+    raise StartError(f"nothing listens on {address} after {TIMEOUT} s")
 
 
 class Target:
-    """Group n is called by subscriber n. `areas` gives each group's BSSs by their positions."""
+    """A program under load, in which subscriber n calls group n.
+
+    `cells` gives the number of cells of each BSS. `areas` gives the indexes of the BSSs in each
+    group call area.
+    """
 
     name: str
     pid: int
@@ -111,7 +115,7 @@ class Target:
         raise NotImplementedError
 
     def talk(self, calls: int, cells: Endpoint) -> list[Endpoint]:
-        """Start calls with talkers, and return their ports. Every cell is at the one address."""
+        """Start calls with talkers, and return their RTP ports. All cells share one address."""
         raise NotImplementedError
 
     def cpu_seconds(self) -> float:
@@ -148,7 +152,7 @@ class OurMsc(Target):
             self.bsss.append(LoadBss(self.config, row, sock, client))
 
     def call(self, calls: range, bss: LoadBss) -> None:
-        """Start calls, up to their callers talking on the group channel."""
+        """Start calls, and wait until their callers are talking on the group channel."""
         talkers = bss.talkers + len(calls)
         for call in calls:
             bss.start_call(call, imsi_of(call), bss.cells[0])
@@ -173,7 +177,7 @@ class _Osmocom(Target):
     def _program(self, name: str, lines: list[str], **how: Any) -> int:
         words = osmocom.command(name)
         if words is None:
-            raise StartError(f"{name} is not installed; tools/install-system gets it")
+            raise StartError(f"{name} is not installed; tools/install-system installs it")
         common = ["log stderr", " logging level set-all error"]
         common += ["line vty", f" bind {self._host}", "ctrl", f" bind {self._host}"]
         text = "\n".join([*common, *lines, ""])
@@ -187,7 +191,7 @@ class _Osmocom(Target):
 
 
 class OsmoMgw(_Osmocom):
-    """As osmo-msc uses it: an endpoint for each call, and a sendonly connection for each cell."""
+    """Like osmo-msc, this makes an endpoint per call and a sendonly connection per cell."""
 
     name = "osmo-mgw"
 
@@ -197,7 +201,7 @@ class OsmoMgw(_Osmocom):
         _connect(Endpoint(self._host, _MGW_VTY_PORT)).close()
         self._mgcp = self._cleanup.enter_context(socket.socket(type=socket.SOCK_DGRAM))
         self._mgcp.connect((self._host, _MGCP_PORT))
-        self._mgcp.settimeout(PATIENCE)
+        self._mgcp.settimeout(TIMEOUT)
         self._transactions = count(1)
 
     def _create(self, call: int, mode: str, remote: Endpoint) -> Endpoint:
@@ -212,7 +216,7 @@ class OsmoMgw(_Osmocom):
         except OSError as error:
             answer = str(error)
         if not (port := re.search(r"m=audio (\d+)", answer)):
-            raise StartError(f"osmo-mgw made no connection: {answer[:80]!r}")
+            raise StartError(f"osmo-mgw did not create a connection: {answer[:80]!r}")
         return Endpoint(self._host, int(port[1]))
 
     def talk(self, calls: int, cells: Endpoint) -> list[Endpoint]:
@@ -234,7 +238,7 @@ class OsmoMsc(_Osmocom):
         try:
             subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source], check=True)
         except (OSError, subprocess.CalledProcessError):
-            raise StartError("osmo-msc needs kernel SCTP, or cc to build a way round it") from None
+            raise StartError("osmo-msc needs kernel SCTP, or cc to build a substitute") from None
         return {"LD_PRELOAD": str(library)}
 
     def _start(self) -> None:
@@ -256,13 +260,14 @@ class OsmoMsc(_Osmocom):
         self.pid = self._program("osmo-msc", lines, env=self._shim())
         self._vty = self._cleanup.enter_context(_connect(Endpoint(host, _OSMO_VTY_PORT)))
         self._vty.sendall(b"enable\n")
-        listener.settimeout(PATIENCE)
+        listener.settimeout(TIMEOUT)
         while not self.bsss:
             try:
                 sock = self._cleanup.enter_context(listener.accept()[0])
             except TimeoutError:
                 raise StartError("osmo-msc did not connect; it must be 1.13 or later") from None
-            if sock.recv(1, socket.MSG_PEEK):  # It hangs up once before it means it.
+            # osmo-msc closes its first connection without sending.
+            if sock.recv(1, socket.MSG_PEEK):
                 self.bsss.append(LoadBss(self.config, row, sock, link))
         serve(self.bsss, lambda: self.bsss[0].association.is_active)
         self.bsss[0].reset("the benchmark starts")

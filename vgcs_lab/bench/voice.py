@@ -1,4 +1,4 @@
-"""The measurements of voice. docs/performance.md gives each one's method."""
+"""The measurements of voice. docs/performance.md describes the method of each."""
 
 import socket
 import struct
@@ -21,11 +21,11 @@ _ROUNDS = 10
 _SO_MEMINFO, _DROPS = 55, struct.Struct("32xI")
 
 
-class _Talk:
-    """One socket is every talker and every cell of a target.
+class _VoiceLoad:
+    """One socket sends for all talkers of a target, and receives for all its cells.
 
-    It is too small for what it gets, and the kernel counts the overflow. Reading each packet would
-    keep the generator from its grants.
+    Its buffer is too small on purpose, and the kernel counts the packets that overflow. Reading
+    each packet would delay the generator's uplink requests.
     """
 
     def __init__(self, target: Target, calls: int) -> None:
@@ -44,14 +44,14 @@ class _Talk:
             for _ in self.frames(5):
                 pass
             if self.missing >= 5 * self._calls * CELLS:
-                raise StartError(f"{self.target.name} passes no voice on")
+                raise StartError(f"{self.target.name} does not forward any voice")
             self.missing, self._cleanup = 0, self._cleanup.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
-    def _heard(self) -> int:
+    def _received(self) -> int:
         with suppress(BlockingIOError):
             while self._sock.recv(1, socket.MSG_DONTWAIT):
                 self._read += 1
@@ -60,7 +60,7 @@ class _Talk:
 
     def frames(self, count: int) -> Iterator[None]:
         """Every 20 ms, send each call's frame at once, and yield. Then count what has come."""
-        due = self._heard() + count * self._calls * CELLS
+        due = self._received() + count * self._calls * CELLS
         for _ in _ticks(count):
             self._sequence += 1
             stamp = self._sequence * rtp.FRAME_SAMPLES
@@ -69,10 +69,10 @@ class _Talk:
                 self._sock.sendto(packet, port)
             yield
         before = -1
-        while before < (heard := self._heard()) < due:
-            before = heard
+        while before < (received := self._received()) < due:
+            before = received
             time.sleep(0.2)
-        self.missing += max(due - heard, 0)
+        self.missing += max(due - received, 0)
 
 
 def _ticks(count: int) -> Iterator[None]:
@@ -88,11 +88,11 @@ class Packets(NamedTuple):
 
 
 def packets(targets: Sequence[Target], calls: int, frames: int, track: Track) -> list[Packets]:
-    """CPU per packet sent. The targets take turns in short rounds."""
+    """Measure the CPU time per packet sent. The targets take turns in short rounds."""
     count = max(frames // _ROUNDS, 1)
     with ExitStack() as stack:
-        costs: dict[_Talk, list[float]] = {
-            stack.enter_context(_Talk(t, calls)): [] for t in targets
+        costs: dict[_VoiceLoad, list[float]] = {
+            stack.enter_context(_VoiceLoad(t, calls)): [] for t in targets
         }
         for _ in track(range(_ROUNDS), "voice packets"):
             for talk, rounds in costs.items():
@@ -108,14 +108,14 @@ class Grants(NamedTuple):
     idle: list[float]
     beside_voice: list[float]
     load: float
-    """CPU time over talking time. Above 1, only the pauses between rounds save the frames."""
+    """CPU time divided by talking time. Above 1, frames would be lost without the pauses."""
     lost: int
 
 
 def grants(calls: int, frames: int, track: Track) -> Grants:
-    """A grant in one more call every 20 ms: in silence, and right after the talkers' frames."""
+    """Time a grant in an extra call every 20 ms, in silence and right after the voice frames."""
     msc, count = OurMsc([CELLS], [[0]] * (calls + 1)).with_voice(), max(frames // _ROUNDS, 1)
-    with _Talk(msc, calls) as talk:
+    with _VoiceLoad(msc, calls) as talk:
         (bss,) = msc.bsss
         msc.set_up(range(calls + 1, calls + 2), bss)
         serve(msc.bsss, lambda: True, quiet=0.2)

@@ -1,1 +1,5 @@
-"""Reads capture files, from their frames up to the decoded messages of the A interface."""
+"""Reads capture files, and decodes the messages of the A interface in them.
+
+A packet passes through `files`, `layers`, `sctp` or `tcp`, `sigtran`, `stp_copies`, `connections`
+or `dialogues`, and `correlation`. `trace.Trace` joins these steps.
+"""

@@ -4,44 +4,48 @@ from dataclasses import dataclass, field
 
 from msc.codec import sccp
 from msc.codec.identity import Identity
-from vgcs_lab.capture.stats import CaptureStats, Recent
+from vgcs_lab.capture.stats import BoundedDict, CaptureStats
 
 _MAX_MESSAGE = 4096
 _ENDINGS = sccp.ConnectionRefused, sccp.Released, sccp.ReleaseComplete
 
 
 @dataclass(eq=False, slots=True)
-class Party:
-    """The mobile of a connection, or of one turn on the uplink. It may be named late."""
+class Mobile:
+    """The mobile of a dedicated connection, or one talker. A later message may identify it."""
 
     identity: Identity | None = None
 
 
 @dataclass(eq=False, slots=True)
 class Connection:
-    """One that began before the capture is known only as two halves, one for each direction."""
+    """An SCCP connection or a TCAP dialogue.
+
+    A connection that began before the capture appears as two objects, one for each direction.
+    """
 
     ssn: int | None = None
     is_whole: bool = False
-    """Its request and its confirmation were both seen."""
+    """Both Connection Request and Connection Confirm are in the capture."""
     is_released: bool = False
     is_control: bool = False
     call: int | None = None
     """The group call reference."""
     group: int | None = None
     """The group ID that its mobile asked for."""
-    party: Party = field(default_factory=Party)
-    asking: Party | None = None
+    mobile: Mobile = field(default_factory=Mobile)
+    requester: Mobile | None = None
+    """The mobile of the last UPLINK REQUEST."""
     origin: "Connection | None" = None
-    """The connection that its talker came from."""
+    """The connection of the caller that caused this one, or the talker's previous connection."""
 
 
-class Connections:
+class ConnectionTracker:
     def __init__(self, stats: CaptureStats) -> None:
-        self._ledger = stats
-        self._open = Recent[tuple[str, str, int], Connection](65_536)
-        """By sender, receiver and the receiver's reference."""
-        self._parts = Recent[object, bytes](1024, self._unfinished)
+        self._stats = stats
+        self._open = BoundedDict[tuple[str, str, int], Connection](65_536)
+        """The open connections, by sender, receiver and the receiver's local reference."""
+        self._parts = BoundedDict[object, bytes](1024, self._count_incomplete)
 
     def find(self, source: str, target: str, message: sccp.Sccp) -> Connection | None:
         theirs, ours = getattr(message, "destination", None), getattr(message, "source", None)
@@ -62,7 +66,7 @@ class Connections:
         return self._open.put((source, target, theirs), connection)
 
     def data(self, source: str, target: str, message: sccp.Sccp) -> bytes | None:
-        """The user's message, which may be empty. None while more segments are to come."""
+        """Return the user data, which may be empty, or None while more segments are to come."""
         data: bytes = getattr(message, "data", None) or b""
         key: object
         if isinstance(message, sccp.DataForm1):
@@ -70,7 +74,7 @@ class Connections:
         elif isinstance(message, sccp.ExtendedUnitdata) and (segment := message.segment):
             key, has_more = (source, target, segment.reference), segment.remaining
             if segment.is_first == (key in self._parts):
-                self._unfinished(self._parts.pop(key, None))
+                self._count_incomplete(self._parts.pop(key, None))
                 if not segment.is_first:
                     return None
         else:
@@ -83,7 +87,7 @@ class Connections:
 
     def finish(self) -> None:
         while self._parts:
-            self._unfinished(self._parts.popitem())
+            self._count_incomplete(self._parts.popitem())
 
-    def _unfinished(self, _: object) -> None:
-        self._ledger.lose("SCCP messages that lack a segment")
+    def _count_incomplete(self, _: object) -> None:
+        self._stats.record_loss("SCCP messages that lack a segment")

@@ -6,19 +6,19 @@ from msc.codec import map as map_codec
 from msc.codec import tcap
 from msc.codec.base import DecodeError
 from vgcs_lab.capture.connections import Connection
-from vgcs_lab.capture.stats import Recent
+from vgcs_lab.capture.stats import BoundedDict
 
 TCAP_TAGS = b"\x61\x62\x64\x65\x67"
 _OPERATIONS = {kind.CODE for kind in map_codec.MESSAGES.values()}
 
 
-class Dialogues:
+class DialogueTracker:
     def __init__(self) -> None:
-        self._open = Recent[tuple[str, bytes | None], Connection](16_384)
-        self._pairs = Recent[frozenset[str], None](4096)
+        self._open = BoundedDict[tuple[str, bytes | None], Connection](16_384)
+        self._pairs = BoundedDict[frozenset[str], None](4096)
 
     def find(self, source: str, target: str, data: bytes) -> Connection | None:
-        """A package's dialogue, or None if that is another application's."""
+        """Return the dialogue of a TCAP message, or None if it belongs to another application."""
         pair = frozenset((source, target))
         try:
             package = tcap.decode(data)

@@ -1,4 +1,4 @@
-"""Reads pcap and pcapng files, and joins our own."""
+"""Reads pcap and pcapng files, and merges the files that the lab's nodes have written."""
 
 import gzip
 import struct
@@ -23,7 +23,7 @@ _MAGICS = {
 _SECTION = b"\x0a\x0d\x0d\x0a"
 _INTERFACE, _SIMPLE_PACKET, _TIME_RESOLUTION = 1, 3, 9
 _PACKET_HEADS = {2: "H2xIII", 6: "IIII"}
-"""The old packet block and the enhanced one."""
+"""The header formats of pcapng's obsolete Packet Block and of its Enhanced Packet Block."""
 
 
 class DamageError(Exception):
@@ -31,7 +31,7 @@ class DamageError(Exception):
 
 
 class CutError(DamageError):
-    """Nothing follows the damage, as when its writer was killed."""
+    """The file ends inside a record, for example because its writer was killed."""
 
 
 class Frame(NamedTuple):
@@ -41,7 +41,7 @@ class Frame(NamedTuple):
 
 
 def frames(path: Path) -> Iterator[Frame]:
-    """Up to a gap that our own writer has marked: what follows one would be misjudged."""
+    """Yield the frames up to a gap that `PcapWriter` has marked. Later ones would be misjudged."""
     for frame in _records(path):
         if frame.link_type == pcap.RAW_IP and frame.data.startswith(pcap.GAP_MARK, 28):
             raise DamageError(frame.data[28:].partition(b": ")[2][:80].decode(errors="replace"))
@@ -114,7 +114,7 @@ def _resolution(interface: bytes, order: str) -> float:
 
 
 def merge(parts: list[tuple[Path, set[int]]], target: Path, is_whole: bool = True) -> None:
-    """Join files of `PcapWriter` by time, each without the DATA from the given point codes."""
+    """Merge files of `PcapWriter` by time. Each loses the DATA from the point codes beside it."""
     kept = []
     for path, unwanted in parts:
         with suppress(DamageError, ConfigError):  # Its writer may have been killed at any point.

@@ -1,4 +1,4 @@
-"""Chooses a capture's messages by call, BSS, subscriber and time."""
+"""Filters the messages of a capture by call, BSS, subscriber and time."""
 
 import math
 import re
@@ -11,15 +11,15 @@ from msc.codec.identity import Identity, Tmsi
 from msc.codec.sccp import format_point_code
 from msc.config import Config, ConfigError
 from msc.config.loader import suggest
-from vgcs_lab.capture.rung import Rung
-from vgcs_lab.capture.stats import Recent
-from vgcs_lab.capture.subjects import Seen, Subjects
+from vgcs_lab.capture.correlation import Correlator, DecodedMessage
+from vgcs_lab.capture.entry import Entry
+from vgcs_lab.capture.stats import BoundedDict
 
 _WAIT, _MAX_WAITING = 15, 20_000
-"""A connection's call and subscriber show some messages after its start, so rungs wait a while."""
+"""Messages are held back, because only later ones show a connection's call and subscriber."""
 
 
-def moment(text: str | None, flag: str) -> float | datetime | None:
+def parse_time(text: str | None, flag: str) -> float | datetime | None:
     try:
         if text is None:
             return None
@@ -28,10 +28,10 @@ def moment(text: str | None, flag: str) -> float | datetime | None:
         return datetime.fromisoformat(text).astimezone()
     except (ValueError, OverflowError):
         example = "seconds as in the ladder, or a time such as 2025-03-01T14:30:00"
-        raise ConfigError(flag, f"{text!r} is no time; give {example}") from None
+        raise ConfigError(flag, f"{text!r} is not a time; give {example}") from None
 
 
-def identity(text: str, config: Config | None) -> Identity:
+def parse_subscriber(text: str, config: Config | None) -> Identity:
     imsis = config.imsis if config else {}
     if text in imsis:
         return imsis[text]
@@ -40,18 +40,18 @@ def identity(text: str, config: Config | None) -> Identity:
     if re.fullmatch(r"[0-9]{6,15}", text):
         return text
     hint = suggest(text, list(imsis)) if imsis else "a name needs --config"
-    raise ConfigError("--subscriber", f"{text!r} is no IMSI, TMSI or known name; {hint}")
+    raise ConfigError("--subscriber", f"{text!r} is not an IMSI, TMSI or known name; {hint}")
 
 
-def lane(text: str, config: Config | None) -> str:
-    """A point code stands for its name, if it has one."""
+def parse_node(text: str, config: Config | None) -> str:
+    """Return the configured name of a point code, or else the text unchanged."""
     names = config.names.items() if config else ()
     return next((name for code, name in names if text == format_point_code(code)), text)
 
 
 @dataclass
-class Choice:
-    """A message must fit one value of each kind that is given."""
+class MessageFilter:
+    """A message passes if it matches every filter that is given, by any one of its values."""
 
     calls: set[int] = field(default_factory=set)
     bsss: set[str] = field(default_factory=set)
@@ -61,57 +61,64 @@ class Choice:
     start: float | None = None
     """The time of the capture's first message."""
     left_out: int = 0
-    _present: Recent[object, None] = field(default_factory=lambda: Recent(24))
+    _present: BoundedDict[object, None] = field(default_factory=lambda: BoundedDict(24))
 
-    def of(self, messages: Iterable[Seen], subjects: Subjects) -> Iterator[Rung]:
-        waiting: deque[Seen] = deque()
-        room = _MAX_WAITING if self.calls or self.subscribers else 0
-        for seen in messages:
-            if not seen.rung.title:
+    def select(self, messages: Iterable[DecodedMessage], correlator: Correlator) -> Iterator[Entry]:
+        waiting: deque[DecodedMessage] = deque()
+        capacity = _MAX_WAITING if self.calls or self.subscribers else 0
+        for decoded in messages:
+            if not decoded.entry.title:
                 continue
             if self.start is None:
-                self.start = seen.rung.time
-            if (line := seen.connection) and line.group in self.calls and line.call:
-                self.calls.add(line.call)
-            waiting.append(seen)
-            while waiting and (
-                len(waiting) > room or seen.rung.time - waiting[0].rung.time > _WAIT
+                self.start = decoded.entry.time
+            if (
+                (connection := decoded.connection)
+                and connection.group in self.calls
+                and connection.call
             ):
-                yield from self._pass(waiting.popleft(), subjects)
-        for seen in waiting:
-            yield from self._pass(seen, subjects)
+                self.calls.add(connection.call)
+            waiting.append(decoded)
+            while waiting and (
+                len(waiting) > capacity or decoded.entry.time - waiting[0].entry.time > _WAIT
+            ):
+                yield from self._pass(waiting.popleft(), correlator)
+        for decoded in waiting:
+            yield from self._pass(decoded, correlator)
 
     @property
     def hint(self) -> str:
-        """For when nothing fits."""
+        """A list of what the capture contains, to show when no message matches."""
         calls = sorted(str(item) for item in self._present if isinstance(item, int))
         nodes = sorted(item for item in self._present if isinstance(item, str))
-        return f"among its nodes are {', '.join(nodes)}; its calls: {', '.join(calls) or 'none'}"
+        return (
+            f"its nodes include {', '.join(nodes)}, and its calls are: {', '.join(calls) or 'none'}"
+        )
 
-    def _pass(self, seen: Seen, subjects: Subjects) -> Iterator[Rung]:
-        if self._fits(seen, subjects):
-            yield seen.rung
+    def _pass(self, decoded: DecodedMessage, correlator: Correlator) -> Iterator[Entry]:
+        if self._matches(decoded, correlator):
+            yield decoded.entry
         else:
             self.left_out += 1
-            for item in (seen.rung.source, seen.connection and seen.connection.call):
+            for item in (decoded.entry.source, decoded.connection and decoded.connection.call):
                 self._present.put(item, None)
 
     def _time(self, limit: float | datetime) -> float:
         return limit.timestamp() - (self.start or 0) if isinstance(limit, datetime) else limit
 
-    def _fits(self, seen: Seen, subjects: Subjects) -> bool:
-        rung, line = seen.rung, seen.connection
+    def _matches(self, decoded: DecodedMessage, correlator: Correlator) -> bool:
+        entry, connection = decoded.entry, decoded.connection
         if self.since is not None or self.until is not None:
             since = -math.inf if self.since is None else self._time(self.since)
             until = math.inf if self.until is None else self._time(self.until)
-            if not since <= round(rung.time - (self.start or 0), 3) <= until:
+            if not since <= round(entry.time - (self.start or 0), 3) <= until:
                 return False
-        if self.bsss and not self.bsss & {rung.source, rung.target}:
+        if self.bsss and not self.bsss & {entry.source, entry.target}:
             return False
         if self.subscribers:
-            who = subjects.imsi(seen.party.identity) if seen.party else None
-            if who not in map(subjects.imsi, self.subscribers):
+            who = correlator.imsi(decoded.mobile.identity) if decoded.mobile else None
+            if who not in map(correlator.imsi, self.subscribers):
                 return False
-        if self.calls and line and line.call is None and line.group is not None:
-            return any(str(call).endswith(str(line.group)) for call in self.calls)  # Refused.
-        return not self.calls or bool(line and line.call in self.calls)
+        if self.calls and connection and connection.call is None and connection.group is not None:
+            # A refused set-up has a group ID, but never gets a group call reference.
+            return any(str(call).endswith(str(connection.group)) for call in self.calls)
+        return not self.calls or bool(connection and connection.call in self.calls)

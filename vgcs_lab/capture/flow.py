@@ -15,7 +15,7 @@ class Flow:
     first_frame: int
     last_frame: int = 0
     has_signalling: bool = False
-    """It has carried BSSAP or our MAP, so a gap in it matters."""
+    """The flow has carried BSSAP or group call MAP, so a gap in it matters."""
 
     @classmethod
     def of(cls, segment: Segment, frame: int) -> "Flow":
@@ -26,10 +26,10 @@ class Flow:
         return cls(source, target, frame)
 
 
-class Carried(NamedTuple):
+class LinkMessage(NamedTuple):
     flow: Flow
     layer: str
-    """sigtran, ipa, mtp2 or mtp3."""
+    """One of "sigtran", "ipa", "mtp2" and "mtp3"."""
     message: bytes
     frame: int
     time: float

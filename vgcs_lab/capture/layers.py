@@ -1,10 +1,10 @@
-"""From a captured frame down to SCTP, TCP or SS7: link layers, IP and tunnels."""
+"""Removes link layers, IP and tunnels from a frame, down to SCTP, TCP or SS7."""
 
 import struct
 from typing import NamedTuple
 
 from vgcs_lab.capture.files import Frame
-from vgcs_lab.capture.stats import CaptureStats, Recent
+from vgcs_lab.capture.stats import BoundedDict, CaptureStats
 
 CUT_SHORT = "packets that are cut short or malformed"
 _OTHER = "packets of other protocols"
@@ -21,7 +21,7 @@ _LINKS = {
     248: ("sctp", 0),
     276: ("cooked2", 0),
 }
-"""By link type: the first layer, and where it starts."""
+"""The first layer of each pcap link type, and its offset."""
 _ETHERTYPES = {
     **dict.fromkeys((0x0800, 0x86DD), ("ip", 0)),
     **dict.fromkeys((0x8100, 0x88A8, 0x9100), ("ethertype", 2)),
@@ -31,7 +31,7 @@ _ETHERTYPES = {
     0x88BE: ("ethernet", 8),
     0x22EB: ("erspan3", 0),
 }
-"""IP, VLAN tags, MPLS, bridged Ethernet, PPPoE, and ERSPAN II and III."""
+"""These are IP, VLAN tags, MPLS, bridged Ethernet, PPPoE, and ERSPAN II and III."""
 _PROTOCOLS = {4: "ip", 6: "tcp", 17: "udp", 41: "ip", 47: "gre", 132: "sctp", 137: "mpls"}
 _IPV6_OPTIONS, _IPV6_FRAGMENT, _ESP, _AH = (0, 43, 60), 44, 50, 51
 _UDP_PORTS = {
@@ -47,7 +47,7 @@ _UDP_PORTS = {
 _UNOPENED = {1701: "L2TP", 4500: "IPsec", 51820: "WireGuard"}
 _BOTTOM = {"sctp", "tcp", "mtp2", "mtp3"}
 Step = tuple[str, bytes]
-"""The next layer and its octets. No layer ends the descent."""
+"""The name of the next layer and its octets. An empty name means that decoding stops."""
 _END: Step = "", b""
 
 
@@ -57,17 +57,19 @@ class Segment(NamedTuple):
     data: bytes
 
 
-class Layers:
+class Decapsulator:
     def __init__(self, stats: CaptureStats) -> None:
-        self._ledger = stats
+        self._stats = stats
         self._hosts = bytes(4), bytes(4)
-        self._fragments = Recent[object, dict[int, tuple[bytes, bool]]](256, self._unfinished)
+        self._fragments = BoundedDict[object, dict[int, tuple[bytes, bool]]](
+            256, self._count_incomplete
+        )
 
-    def peel(self, frame: Frame) -> Segment | None:
-        """The innermost layer that can carry signalling. Any other packet is counted."""
+    def decapsulate(self, frame: Frame) -> Segment | None:
+        """Return the innermost layer that can carry signalling. Count any other packet."""
         if frame.link_type not in _LINKS:
-            self._ledger.is_foreign = True
-            self._ledger.skip(f"packets of link type {frame.link_type}, which is not read")
+            self._stats.has_unknown_link_type = True
+            self._stats.skip(f"packets of link type {frame.link_type}, which is not read")
             return None
         layer, at = _LINKS[frame.link_type]
         data, self._hosts = frame.data[at:], (bytes(4), bytes(4))
@@ -80,18 +82,18 @@ class Layers:
                     return None
         except (IndexError, struct.error):
             pass
-        self._ledger.lose(CUT_SHORT)
+        self._stats.record_loss(CUT_SHORT)
         return None
 
     def finish(self) -> None:
         while self._fragments:
-            self._unfinished(self._fragments.popitem())
+            self._count_incomplete(self._fragments.popitem())
 
-    def _unfinished(self, _: object) -> None:
-        self._ledger.skip("IP packets that lack a fragment")
+    def _count_incomplete(self, _: object) -> None:
+        self._stats.skip("IP packets that lack a fragment")
 
     def _skip(self, what: str) -> Step:
-        self._ledger.skip(what)
+        self._stats.skip(what)
         return _END
 
     def _by_type(self, ethertype: bytes, data: bytes) -> Step:

@@ -1,12 +1,12 @@
-"""The SCCP in a link's message: M3UA, M2PA, M2UA, SUA, SCCPlite, or SS7 from a timeslot."""
+"""Extracts SCCP from M3UA, M2PA, M2UA, SUA and SCCPlite, and from SS7 on a timeslot."""
 
 from functools import lru_cache
 from typing import NamedTuple
 
 from msc.codec import ipa, m3ua, sccp
 from msc.codec.base import DecodeError, Reader
-from vgcs_lab.capture.flow import Carried, Flow
-from vgcs_lab.capture.stats import Recent
+from vgcs_lab.capture.flow import Flow, LinkMessage
+from vgcs_lab.capture.stats import BoundedDict
 
 MANAGEMENT = "link and SCCP management"
 _M3UA, _M2UA, _M2PA = b"\x01\x01", b"\x06\x01", b"\x0b\x01"
@@ -18,29 +18,29 @@ Label = tuple[int, int]
 """The point codes of sender and receiver."""
 
 
-class Unit(NamedTuple):
+class RoutedSccp(NamedTuple):
     label: Label | None
     message: sccp.Sccp
 
 
-class Adaptations:
+class SccpExtractor:
     def __init__(self) -> None:
-        self._labels = Recent[object, Label](65_536)
-        """Only the first message of a SUA connection has addresses."""
+        self._labels = BoundedDict[object, Label](65_536)
+        """The point codes of each SUA connection, because only its first message has them."""
 
-    def unit(self, carried: Carried) -> Unit | str:
-        """A message's SCCP, or else what kind of message it is."""
-        data, kind = carried.message, carried.message[2:4]
-        if carried.layer == "ipa":
+    def unit(self, link_message: LinkMessage) -> RoutedSccp | str:
+        """Return the SCCP message, or else the reason to skip the link's message."""
+        data, kind = link_message.message, link_message.message[2:4]
+        if link_message.layer == "ipa":
             stream, payload = ipa.decode(data)
-            return Unit(None, _sccp(payload)) if stream == ipa.SCCP else MANAGEMENT
-        if carried.layer == "mtp2":
+            return RoutedSccp(None, _sccp(payload)) if stream == ipa.SCCP else MANAGEMENT
+        if link_message.layer == "mtp2":
             length = Reader(data, 2).octet("MTP2 header") & 0x3F
             return _mtp3(data[3:]) if length > 2 else MANAGEMENT
-        if carried.layer == "mtp3":
+        if link_message.layer == "mtp3":
             return _mtp3(data)
         if len(data) < 8 or data[0] != 1:
-            return "SCTP messages that are no SIGTRAN"
+            return "SCTP messages that are not SIGTRAN"
         if kind == _M3UA:
             message = m3ua.decode(data)
             assert isinstance(message, m3ua.Data)
@@ -52,11 +52,11 @@ class Adaptations:
             found = dict(m3ua.unpack(body))
             return _mtp3(found.get(_M2UA_DATA) or found.get(_M2UA_DATA_AFTER_LENGTH, b"")[1:])
         if kind[0] in _SUA_CLASSES:
-            return self._sua(carried.flow, kind.hex(), dict(m3ua.unpack(body)))
+            return self._sua(link_message.flow, kind.hex(), dict(m3ua.unpack(body)))
         return MANAGEMENT
 
-    def _sua(self, flow: Flow, kind: str, found: dict[int, bytes]) -> Unit | str:
-        """As the SCCP message that it stands for (RFC 3868 §3.2, §3.3)."""
+    def _sua(self, flow: Flow, kind: str, found: dict[int, bytes]) -> RoutedSccp | str:
+        """Convert a SUA message to the equivalent SCCP message (RFC 3868 §3.2, §3.3)."""
         calling, called = (_address(found.get(tag, b"")) for tag in (_CALLING, _CALLED))
         source, to = (int.from_bytes(found.get(tag, b"")) for tag in (_SOURCE, _DESTINATION))
         data = found.get(_SUA_DATA, b"")
@@ -90,7 +90,7 @@ class Adaptations:
             label = calling.point_code, called.point_code
         if label and _SOURCE in found:
             self._labels.put((flow.target, flow.source, source), (label[1], label[0]))
-        return Unit(label, message)
+        return RoutedSccp(label, message)
 
 
 def _address(value: bytes) -> sccp.Address:
@@ -98,15 +98,15 @@ def _address(value: bytes) -> sccp.Address:
     return sccp.Address(found.get(_POINT_CODE), found.get(_SSN))
 
 
-def _mtp3(data: bytes) -> Unit | str:
+def _mtp3(data: bytes) -> RoutedSccp | str:
     head = Reader(data).take(5, "MTP3 routing label")
     label = int.from_bytes(head[1:], "little")
     return _user(head[0] & 15, (label >> 14 & 0x3FFF, label & 0x3FFF), data[5:])
 
 
-def _user(service: int, label: Label, payload: bytes) -> Unit | str:
+def _user(service: int, label: Label, payload: bytes) -> RoutedSccp | str:
     if service == m3ua.SCCP:
-        return Unit(label, _sccp(payload))
+        return RoutedSccp(label, _sccp(payload))
     return MANAGEMENT if service < m3ua.SCCP else "ISUP and other users of MTP"
 
 

@@ -1,15 +1,15 @@
-"""The account of a capture: what was passed over and why, and where something is missing."""
+"""Counts what was skipped in a capture and why, and records where packets are missing."""
 
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 from typing import TypeVar
 
-_MAX_REASONS, _MAX_HOLES = 40, 4096
+_MAX_REASONS, _MAX_GAPS = 40, 4096
 Key = TypeVar("Key")
 Item = TypeVar("Item")
 
 
-class Recent(OrderedDict[Key, Item]):
+class BoundedDict(OrderedDict[Key, Item]):
     """A table that forgets its oldest entry when full, so that no capture can fill the memory."""
 
     def __init__(self, limit: int, forget: Callable[[Item], object] = id) -> None:
@@ -29,25 +29,25 @@ class CaptureStats:
         self.frame = 0
         """The number of the packet that is being read, counted from 1."""
         self.time = 0.0
-        self.passed: Counter[str] = Counter()
-        self.is_foreign = False
-        """It has packets of a link type that is not read."""
-        self._holes: list[tuple[int, int]] = []
+        self.skipped: Counter[str] = Counter()
+        self.has_unknown_link_type = False
+        """The capture has packets of an unsupported link type."""
+        self._gaps: list[tuple[int, int]] = []
 
     def skip(self, what: str) -> None:
-        is_full = len(self.passed) >= _MAX_REASONS and what not in self.passed
-        self.passed["of further kinds" if is_full else what] += 1
+        is_full = len(self.skipped) >= _MAX_REASONS and what not in self.skipped
+        self.skipped["of further kinds" if is_full else what] += 1
 
-    def lose(self, what: str, since: int = 0) -> None:
-        """Signalling may be missing, in this packet or between packet `since` and this one."""
+    def record_loss(self, what: str, since: int = 0) -> None:
+        """Record that signalling may be missing between packet `since` and the current one."""
         self.skip(what)
         since = since or self.frame
-        if len(self._holes) >= _MAX_HOLES:
-            since = min(since, self._holes.pop()[0])
-        self._holes.append((since, self.frame))
+        if len(self._gaps) >= _MAX_GAPS:
+            since = min(since, self._gaps.pop()[0])
+        self._gaps.append((since, self.frame))
 
-    def has_hole(self, first: int, last: int) -> bool:
-        return any(since <= last and first <= until for since, until in self._holes)
+    def has_gap(self, first: int, last: int) -> bool:
+        return any(since <= last and first <= until for since, until in self._gaps)
 
     def __str__(self) -> str:
-        return ", ".join(f"{what} ({count})" for what, count in self.passed.most_common())
+        return ", ".join(f"{what} ({count})" for what, count in self.skipped.most_common())

@@ -1,4 +1,4 @@
-"""The messages in TCP streams. TCP does not say what it carries, so each must look the part."""
+"""Extracts messages from TCP streams. TCP names no payload, so headers are found by pattern."""
 
 import re
 import struct
@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from msc.codec import m3ua
-from vgcs_lab.capture.flow import EMPTY, GAP, REPEAT, Carried, Flow
+from vgcs_lab.capture.flow import EMPTY, GAP, REPEAT, Flow, LinkMessage
 from vgcs_lab.capture.layers import CUT_SHORT, Segment
-from vgcs_lab.capture.stats import CaptureStats, Recent
+from vgcs_lab.capture.stats import BoundedDict, CaptureStats
 
 _SYN, _ACK = 2, 16
 _WRAP, _MAX_EARLY, _WINDOW = 2**32, 32, 2**24
@@ -24,24 +24,24 @@ class _Stream:
     flow: Flow
     next: int
     buffer: bytes = b""
-    is_in_step: bool = False
-    """The buffer starts where a message does."""
+    is_aligned: bool = False
+    """The buffer starts at a message boundary."""
     early: dict[int, tuple[bytes, int, float]] = field(default_factory=dict)
-    """Segments beyond a gap, by sequence number, with their frames and times."""
+    """The segments that follow a gap, by sequence number, with their frames and times."""
 
     def ahead(self, sequence: int) -> int:
         return (sequence - self.next + _WRAP // 2) % _WRAP - _WRAP // 2
 
 
-class Tcp:
+class TcpReassembler:
     def __init__(self, stats: CaptureStats) -> None:
-        self._ledger = stats
-        self._streams = Recent[tuple[bytes, bytes], _Stream](2048, self._unfinished)
+        self._stats = stats
+        self._streams = BoundedDict[tuple[bytes, bytes], _Stream](2048, self._count_incomplete)
 
-    def take(self, segment: Segment) -> Iterator[Carried]:
-        stats, packet = self._ledger, segment.data
+    def take(self, segment: Segment) -> Iterator[LinkMessage]:
+        stats, packet = self._stats, segment.data
         if len(packet) < 20:
-            stats.lose(CUT_SHORT)
+            stats.record_loss(CUT_SHORT)
             return
         sequence, acknowledged, offset, flags = struct.unpack_from(">4xIIBB", packet)
         key = segment.hosts[0] + packet[:2], segment.hosts[1] + packet[2:4]
@@ -65,36 +65,36 @@ class Tcp:
             stream.early[sequence] = data, stats.frame, stats.time
             yield from self._drain(stream, len(stream.early) > _MAX_EARLY)
 
-    def finish(self) -> Iterator[Carried]:
+    def finish(self) -> Iterator[LinkMessage]:
         while self._streams:
             yield from self._close(self._streams.popitem(last=False)[1])
 
-    def _close(self, stream: _Stream) -> Iterator[Carried]:
+    def _close(self, stream: _Stream) -> Iterator[LinkMessage]:
         while stream.early:
             yield from self._drain(stream, True)
-        self._unfinished(stream)
+        self._count_incomplete(stream)
 
-    def _unfinished(self, stream: _Stream) -> None:
-        if stream.early or (stream.is_in_step and stream.buffer.strip(b"\0")):
-            self._ledger.skip("TCP streams that end inside a message")
+    def _count_incomplete(self, stream: _Stream) -> None:
+        if stream.early or (stream.is_aligned and stream.buffer.strip(b"\0")):
+            self._stats.skip("TCP streams that end inside a message")
 
-    def _drain(self, stream: _Stream, over_gap: bool) -> Iterator[Carried]:
+    def _drain(self, stream: _Stream, over_gap: bool) -> Iterator[LinkMessage]:
         while stream.early:
             sequence = min(stream.early, key=stream.ahead)
             if (ahead := stream.ahead(sequence)) > 0:
                 if not over_gap:
                     return
-                if stream.flow.has_signalling or stream.is_in_step:
-                    self._ledger.lose(GAP, stream.flow.last_frame)
-                stream.buffer, stream.is_in_step, over_gap, ahead = b"", False, False, 0
+                if stream.flow.has_signalling or stream.is_aligned:
+                    self._stats.record_loss(GAP, stream.flow.last_frame)
+                stream.buffer, stream.is_aligned, over_gap, ahead = b"", False, False, 0
             data, frame, time = stream.early.pop(sequence)
             if -ahead >= len(data):
-                self._ledger.skip(REPEAT)
+                self._stats.skip(REPEAT)
                 continue
             stream.next, stream.flow.last_frame = sequence + len(data), frame
             stream.buffer += data[-ahead:]
             for layer, message in self._cut(stream):
-                yield Carried(stream.flow, layer, message, frame, time)
+                yield LinkMessage(stream.flow, layer, message, frame, time)
 
     def _cut(self, stream: _Stream) -> Iterator[tuple[str, bytes]]:
         data, at = stream.buffer, 0
@@ -103,12 +103,12 @@ class Tcp:
             padding = data[at : at + 4].partition(b"\1")[0]
             if m3ua.is_padding(padding) and _SIGTRAN_HEADER.match(data, at + len(padding)):
                 at += len(padding)
-            found = _HEADER.match(data, at) if stream.is_in_step else None
+            found = _HEADER.match(data, at) if stream.is_aligned else None
             if not found and not (found := _SURE_HEADER.match(data, at)):
                 if len(data) - at < 11:
                     break
-                found, stream.is_in_step = _SURE_HEADER.search(data, at), False
-                self._ledger.skip("TCP data that is no whole SIGTRAN or SCCPlite message")
+                found, stream.is_aligned = _SURE_HEADER.search(data, at), False
+                self._stats.skip("TCP data that is not a whole SIGTRAN or SCCPlite message")
                 if not found:
                     at = len(data)
                     break
@@ -116,7 +116,7 @@ class Tcp:
             end = at + (
                 3 + int.from_bytes(found[0][:2]) if is_ipa else int.from_bytes(found[0][4:])
             )
-            stream.is_in_step = True
+            stream.is_aligned = True
             if end > len(data):
                 break
             yield "ipa" if is_ipa else "sigtran", data[at:end]

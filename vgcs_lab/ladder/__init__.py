@@ -1,1 +1,1 @@
-"""Ladder diagrams, from a running lab or from a capture."""
+"""Draws ladder diagrams of a running lab or of a capture."""

@@ -1,4 +1,4 @@
-"""A ladder as Mermaid text or as an SVG picture, line by line."""
+"""Writes a ladder as Mermaid text or as an SVG picture, line by line."""
 
 import re
 import tempfile
@@ -7,14 +7,14 @@ from textwrap import wrap
 from xml.sax.saxutils import escape
 
 from msc.codec.words import printable
-from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.entry import Entry
 
 MERMAID_LIMIT = 50_000
 """Mermaid refuses a longer text, unless its `maxTextSize` is raised."""
 _LINE, _LEFT, _TOP, _GAP, _WRAP = 13, 150, 56, 420, 64
 
 
-def mermaid(rungs: Iterable[Rung], parties: list[str], with_frames: bool = False) -> Iterator[str]:
+def mermaid(rungs: Iterable[Entry], parties: list[str], with_frames: bool = False) -> Iterator[str]:
     def safe(text: str) -> str:
         return re.sub(r"[^\w .,=/|()-]", lambda match: f"#{ord(match[0])};", text.strip())
 
@@ -27,16 +27,16 @@ def mermaid(rungs: Iterable[Rung], parties: list[str], with_frames: bool = False
     ids: dict[str, str] = {}
     yield "sequenceDiagram"
     yield from declare(parties)
-    for rung in rungs:
-        if rung.source and rung.target:
-            yield from declare((rung.source, rung.target))
-            words = f"{_title(rung, with_frames)} {rung.detail}"
+    for entry in rungs:
+        if entry.source and entry.target:
+            yield from declare((entry.source, entry.target))
+            words = f"{_title(entry, with_frames)} {entry.detail}"
             lines = wrap(words, _WRAP) if len(words) > _WRAP else [words]
-            yield f"  {ids[rung.source]}->>{ids[rung.target]}: {'<br/>'.join(map(safe, lines))}"
+            yield f"  {ids[entry.source]}->>{ids[entry.target]}: {'<br/>'.join(map(safe, lines))}"
 
 
-def _title(rung: Rung, with_frames: bool) -> str:
-    return f"({rung.frame}) {rung.title}" if with_frames else rung.title
+def _title(entry: Entry, with_frames: bool) -> str:
+    return f"({entry.frame}) {entry.title}" if with_frames else entry.title
 
 
 def _text(x: float, y: int, style: str, words: str) -> str:
@@ -44,21 +44,24 @@ def _text(x: float, y: int, style: str, words: str) -> str:
 
 
 def svg(
-    rungs: Iterable[Rung], parties: list[str], start: float = 0, with_frames: bool = False
+    rungs: Iterable[Entry], parties: list[str], start: float = 0, with_frames: bool = False
 ) -> Iterator[str]:
-    """The size comes first in the picture and is known last, so the arrows wait in a file."""
+    """Buffer the arrows in a file, because SVG starts with a size that is known only at the end."""
     xs, y = {party: _LEFT + number * _GAP for number, party in enumerate(parties)}, _TOP
     with tempfile.TemporaryFile("w+", encoding="utf-8") as body:
-        for rung in rungs:
-            if not (rung.source and rung.target):
+        for entry in rungs:
+            if not (entry.source and entry.target):
                 continue
-            x1, x2 = (xs.setdefault(p, _LEFT + len(xs) * _GAP) for p in (rung.source, rung.target))
-            middle = x1 + (_GAP if x2 > x1 else -_GAP) / 2  # Beside the sender, between two lanes.
-            details = wrap(rung.detail, _WRAP) if len(rung.detail) > _WRAP else [rung.detail]
+            x1, x2 = (
+                xs.setdefault(p, _LEFT + len(xs) * _GAP) for p in (entry.source, entry.target)
+            )
+            # The label goes between the sender's lane and the next one.
+            middle = x1 + (_GAP if x2 > x1 else -_GAP) / 2
+            details = wrap(entry.detail, _WRAP) if len(entry.detail) > _WRAP else [entry.detail]
             print(
-                _text(40, y + 4, "time", f"{rung.time - start:.3f}"),
+                _text(40, y + 4, "time", f"{entry.time - start:.3f}"),
                 f'<line class="arrow" x1="{x1}" y1="{y}" x2="{x2}" y2="{y}"/>',
-                _text(middle, y - 4, "name", _title(rung, with_frames)),
+                _text(middle, y - 4, "name", _title(entry, with_frames)),
                 *(_text(middle, y + _LINE * n, "detail", d) for n, d in enumerate(details, 1)),
                 sep="\n",
                 file=body,

@@ -1,4 +1,4 @@
-"""A ladder for the terminal: lifelines on the left, and the words beside them."""
+"""Draws a ladder for the terminal, with the lanes on the left and the messages on the right."""
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from rich.text import Text
 
 from msc.codec.words import printable
-from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.entry import Entry
 
 _DECISIONS = {"rejected": "red", "discarded": "red", "refused": "red", "down": "red"}
 _DECISIONS |= {"emergency": "bold red", "fault": "magenta"}
@@ -45,13 +45,13 @@ def _lanes(count: int, step: int, start: int, end: int | None) -> str:
 
 
 def rows(
-    rungs: Iterable[Rung], parties: list[str], start: float, with_frames: bool = False
+    rungs: Iterable[Entry], parties: list[str], start: float, with_frames: bool = False
 ) -> Iterator[Row]:
     """A party that is not among `parties` gets a lane when it appears, under a new heading."""
     columns: dict[str, int] = {}
     lanes, step, is_empty = dict.fromkeys(parties), 0, True
-    for rung in rungs:
-        lanes.update((end, None) for end in (rung.source, rung.target) if end)
+    for entry in rungs:
+        lanes.update((end, None) for end in (entry.source, entry.target) if end)
         if is_empty or len(lanes) > len(columns):
             names = [printable(party) for party in lanes]
             step = min(max(map(len, names), default=0) + 2, 14)
@@ -60,27 +60,27 @@ def rows(
             columns = {party: index * step for index, party in enumerate(lanes)}
             header = "".join(name[: step - 1].ljust(step) for name in names)
             yield Row(title=f"{'  frame' * with_frames}{'':9}{header}".rstrip())
-        title, is_empty = printable(rung.title), False
-        if rung.source is None:
+        title, is_empty = printable(entry.title), False
+        if entry.source is None:
             yield from (Row(), Row(title=f"== {title}", style="bold cyan"))
             continue
-        end, style = None if rung.target is None else columns[rung.target], "bold"
+        end, style = None if entry.target is None else columns[entry.target], "bold"
         if end is None:
             style = next((s for word, s in _DECISIONS.items() if word in title), "green")
-        margin = (f"{rung.frame:7}" if with_frames else "") + f"{rung.time - start:8.3f} "
-        arrow = _lanes(len(columns), step, columns[rung.source], end)
-        yield Row(margin, arrow, title, rung.detail and f"  {printable(rung.detail)}", style)
+        margin = (f"{entry.frame:7}" if with_frames else "") + f"{entry.time - start:8.3f} "
+        arrow = _lanes(len(columns), step, columns[entry.source], end)
+        yield Row(margin, arrow, title, entry.detail and f"  {printable(entry.detail)}", style)
     if is_empty:
         yield Row(title="(no messages)", style="")
 
 
-def _whole(rungs: list[Rung], parties: list[str]) -> Iterator[Row]:
-    return rows(rungs, parties, rungs[0].time if rungs else 0, all(rung.frame for rung in rungs))
+def _whole(rungs: list[Entry], parties: list[str]) -> Iterator[Row]:
+    return rows(rungs, parties, rungs[0].time if rungs else 0, all(entry.frame for entry in rungs))
 
 
-def lines(rungs: list[Rung], parties: list[str]) -> list[Text]:
+def lines(rungs: list[Entry], parties: list[str]) -> list[Text]:
     return [row.styled() for row in _whole(rungs, parties)]
 
 
-def draw(rungs: list[Rung], parties: list[str]) -> str:
+def draw(rungs: list[Entry], parties: list[str]) -> str:
     return "\n".join(map(str, _whole(rungs, parties)))

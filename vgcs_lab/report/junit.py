@@ -1,4 +1,4 @@
-"""Verdicts as JUnit XML."""
+"""Writes results as JUnit XML."""
 
 from collections.abc import Mapping
 from itertools import groupby

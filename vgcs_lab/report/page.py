@@ -1,4 +1,4 @@
-"""Verdicts as one HTML page that needs no other file and runs no script."""
+"""Writes results as one HTML page that needs no other file and runs no script."""
 
 import html
 from collections.abc import Iterable, Mapping
@@ -6,22 +6,17 @@ from importlib.resources import files
 from itertools import groupby
 
 from msc.codec.words import printable
-from vgcs_lab.capture.rung import Rung
-from vgcs_lab.report.results import Identity, Result, Verdict, spread, tally
+from vgcs_lab.capture.entry import Entry
+from vgcs_lab.report.results import RULE_ORIGINS, Identity, Result, Verdict, spread, tally
 
 _LANE, _ROW = 56, 17
-_MAX_RUNGS = 400
-_WHOSE = {
-    "published": "a published standard's rule",
-    "draft": "a draft change request's rule",
-    "ours": "this tool's own rule",
-}
+_MAX_ROWS = 400
 _LEGEND = {
     Verdict.FAILED: "a rule was broken, a link was lost or a message was faulty",
-    Verdict.INCONCLUSIVE: "the case did not get to its subject, or the capture lacks packets",
-    Verdict.REMARK: "only a rule of this tool's own was missed, or the fault is not proven",
+    Verdict.INCONCLUSIVE: "the case did not reach the step it tests, or the capture lacks packets",
+    Verdict.REMARK: "only one of this tool's own rules was broken, or the fault is not proven",
     Verdict.UNSUPPORTED: "an optional feature is absent",
-    Verdict.SKIPPED: "it was not tested",
+    Verdict.SKIPPED: "the case was not tested",
 }
 
 
@@ -48,46 +43,50 @@ def _table(head: Iterable[str], rows: Iterable[Iterable[str]], *styles: str) -> 
     return f'<table class="list"><thead>{top}</thead>{body}</table>'
 
 
-def _arrow(rung: Rung, xs: dict[str, int]) -> str:
-    assert rung.source
-    x, y = xs[rung.source], _ROW // 2
+def _arrow(entry: Entry, xs: dict[str, int]) -> str:
+    assert entry.source
+    x, y = xs[entry.source], _ROW // 2
     shape = f'<circle cx="{x}" cy="{y}" r="3"/>'
-    if rung.target:
-        end = xs[rung.target]
+    if entry.target:
+        end = xs[entry.target]
         back = -6 if end > x else 6
         shape = f'<path d="M{x} {y}H{end}m{back} -4L{end} {y}l{back} 4"/>'
-    label = _text(f"{rung.source} to {rung.target}" if rung.target else rung.source)
+    label = _text(f"{entry.source} to {entry.target}" if entry.target else entry.source)
     size = f'width="{_LANE * len(xs)}" height="{_ROW}"'
     return f'<svg {size} role="img" aria-label="{label}">{shape}</svg>'
 
 
-def _ladder(rungs: list[Rung], parties: list[str]) -> str:
-    involved = {end for rung in rungs for end in (rung.source, rung.target)}
+def _ladder(rungs: list[Entry], parties: list[str]) -> str:
+    involved = {end for entry in rungs for end in (entry.source, entry.target)}
     lanes = [party for party in parties if party in involved]
     xs = {party: _LANE * n + _LANE // 2 for n, party in enumerate(lanes)}
     names = "".join(f'<span style="width:{_LANE}px">{_text(party)}</span>' for party in lanes)
     styles = "frame number", "time number", "lanes tight", "words"
-    has_frames = any(rung.frame for rung in rungs)
+    has_frames = any(entry.frame for entry in rungs)
     rows = [_row("Frame" * has_frames, "s", names, "", tag="th", styles=styles)]
-    for rung in rungs[-_MAX_RUNGS:]:
-        when, title = f"{rung.time - rungs[0].time:.3f}", _text(rung.title)
-        if rung.source is None:
+    for entry in rungs[-_MAX_ROWS:]:
+        when, title = f"{entry.time - rungs[0].time:.3f}", _text(entry.title)
+        if entry.source is None:
             rows.append(_row("", when, "", f"<b>{title}</b>", styles=styles))
-        elif rung.target is None:
-            words = f'<span class="note">{title} {_text(rung.detail)}</span>'
-            rows.append(_row("", when, _arrow(rung, xs), words, styles=styles))
+        elif entry.target is None:
+            words = f'<span class="note">{title} {_text(entry.detail)}</span>'
+            rows.append(_row("", when, _arrow(entry, xs), words, styles=styles))
         else:
-            way = _text(f"{rung.source} → {rung.target}")
-            words = f"<b>{title}</b> <small>{way}</small> {_text(rung.detail)}"
-            rows.append(_row(str(rung.frame or ""), when, _arrow(rung, xs), words, styles=styles))
-    cut = len(rungs) - _MAX_RUNGS
+            way = _text(f"{entry.source} → {entry.target}")
+            words = f"<b>{title}</b> <small>{way}</small> {_text(entry.detail)}"
+            rows.append(_row(str(entry.frame or ""), when, _arrow(entry, xs), words, styles=styles))
+    cut = len(rungs) - _MAX_ROWS
     note = f'<p class="quiet">The first {cut} rows are left out.</p>' if cut > 0 else ""
     return f'{note}<table class="ladder"><thead>{rows[0]}</thead>{"".join(rows[1:])}</table>'
 
 
 def _case(number: int, result: Result) -> str:
-    frames = [rung.frame for rung in result.rungs if rung.frame]
-    facts = [result.clause, _WHOSE.get(result.whose), result.seconds and f"{result.seconds:.1f} s"]
+    frames = [entry.frame for entry in result.rungs if entry.frame]
+    facts = [
+        result.clause,
+        RULE_ORIGINS.get(result.whose),
+        result.seconds and f"{result.seconds:.1f} s",
+    ]
     facts.append((frames and f"frames {min(frames)} to {max(frames)}") or "")
     timings = [(_text(step), f"{seconds * 1000:.1f}") for step, seconds in result.timings]
     has_ladder = result.rungs and result.verdict not in (Verdict.SKIPPED, Verdict.UNSUPPORTED)
@@ -114,7 +113,7 @@ def _by_clause(results: list[Result]) -> str:
             label = "" if position else "No clause" if name == "~" else _text(name)
             link = f'<a href="#case-{number}">{_text(result.title)}</a>'
             rows.append((label, _text(result.id), link, result.whose, _badge(result.verdict)))
-    head = "Clause", "ID", "Case", "Whose", "Verdict"
+    head = "Clause", "ID", "Case", "Rule's origin", "Verdict"
     return _table(head, rows, "tight", "tight", "", "tight", "tight")
 
 
@@ -126,7 +125,7 @@ def page(
     has_passed = any(result.verdict is Verdict.PASSED for result in results)
     overall = worst or (Verdict.PASSED if has_passed else Verdict.SKIPPED)
     present = {result.verdict for result in results}
-    legend = "; ".join(f"{v}: {words}" for v, words in _LEGEND.items() if v in present)
+    legend = " ".join(f"{v} means that {words}." for v, words in _LEGEND.items() if v in present)
     out = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width">',
@@ -146,7 +145,7 @@ def page(
             (_text(case), _text(step), str(count), *(f"{s * 1000:.1f}" for s in seconds))
             for case, step, count, *seconds in repeated
         ]
-        head = "Case", "Timing", "Rounds", "Least ms", "Median", "Most"
+        head = "Case", "Timing", "Rounds", "Minimum (ms)", "Median (ms)", "Maximum (ms)"
         out += ["<h2>Spread of timings</h2>", _table(head, rows, "", "", *["number"] * 4)]
     out += ["<h2>Cases</h2>", *(_case(n, result) for n, result in enumerate(results)), "</html>"]
     return "\n".join(out).encode()

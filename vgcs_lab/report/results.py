@@ -1,14 +1,20 @@
-"""What a run or an audit comes to. The terminal, JUnit and the report all show these."""
+"""The results of a scenario run or an audit, as the terminal, JUnit and the report show them."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 from enum import StrEnum
 from statistics import median
 
-from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.entry import Entry
 from vgcs_lab.ladder import text
 
 A_INTERFACE_ALONE = "judged on the A interface alone"
+RULE_ORIGINS = {
+    "published": "The rule is from a published standard.",
+    "draft": "The rule is from a draft change request.",
+    "ours": "The rule is this tool's own.",
+}
+"""The sentence that explains each value of `Result.whose`."""
 
 
 class Verdict(StrEnum):
@@ -21,6 +27,7 @@ class Verdict(StrEnum):
 
     @property
     def is_red(self) -> bool:
+        """This verdict makes the command exit with status 1."""
         return self in (Verdict.FAILED, Verdict.INCONCLUSIVE)
 
 
@@ -35,17 +42,17 @@ class Result:
     verdict: Verdict
     seconds: float = 0
     detail: str = ""
-    """The step, what was expected and what came."""
-    rungs: list[Rung] = field(default_factory=list)
+    """The explanation of the verdict, such as the step that failed and what happened instead."""
+    rungs: list[Entry] = field(default_factory=list)
     parties: list[str] = field(default_factory=list)
     id: str = ""
     clause: str = ""
     whose: str = ""
     timings: list[tuple[str, float]] = field(default_factory=list)
-    """Seconds from an action to what was expected of it."""
+    """For each timed step, the seconds from an action to the expected reaction."""
     began: float = 0
     round: int = 0
-    """Counted from 1, if the case is repeated."""
+    """The round of a repeated case, counted from 1. It is 0 if the case runs once."""
 
     @property
     def title(self) -> str:
@@ -66,7 +73,7 @@ def tally(results: list[Result]) -> str:
 
 
 def spread(results: list[Result]) -> list[tuple[str, str, int, float, float, float]]:
-    """For each timed step of a repeated case: how often, then the least, median and most."""
+    """Return the count, minimum, median and maximum for each timed step of a repeated case."""
     samples: dict[tuple[str, str, int, str], list[float]] = {}
     for result in results:
         for position, (step, seconds) in enumerate(result.timings if result.round else ()):

@@ -1,0 +1,111 @@
+"""The findings of one call, and the messages that its MSC has yet to send."""
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from vgcs_lab.audit.rules import MAX_TRANSIT, REACTION_TIME, Rule
+from vgcs_lab.capture.entry import Entry
+
+_MAX_ALIKE, _LADDER = 10, 12
+
+
+@dataclass
+class Finding:
+    rule: Rule
+    side: str
+    """The node that broke the rule."""
+    text: str
+    evidence: list[Entry]
+    doubt: str = ""
+    """Why the capture does not prove the fault. A finding with a doubt is only a remark."""
+    ladder: list[Entry] = field(default_factory=list)
+    frames: tuple[int, int] = 0, 0
+    """If the capture lacks a packet between these two frames, that could explain the finding."""
+
+
+def frame(entry: Entry) -> int:
+    return entry.frame or 0
+
+
+def cite(entry: Entry) -> str:
+    return f"{entry.title} (frame {entry.frame})"
+
+
+class CallFindings:
+    """A missing message is first pending, then suspected, and only then reported.
+
+    It is pending until its deadline. After that it is only suspected, because the link may be down,
+    which a capture does not show. It is reported when the BSS appears in the call again.
+    """
+
+    def __init__(self, msc: str) -> None:
+        self.msc = msc
+        self.findings: list[Finding] = []
+        self.counts: Counter[Rule] = Counter()
+        self.recent: deque[Entry] = deque(maxlen=100)
+        self._pending: dict[tuple[str, object], tuple[float, Finding]] = {}
+        """The deadline and the finding for each awaited message, by BSS and by subject."""
+        self._suspected: dict[str, list[Finding]] = {}
+
+    def report_fault(self, rule: Rule, text: str, *evidence: Entry, side: str = "") -> None:
+        self.report(Finding(rule, side or self.msc, text, list(evidence)))
+
+    def report(self, finding: Finding) -> None:
+        self.counts[finding.rule] += 1
+        if self.counts[finding.rule] <= _MAX_ALIKE:
+            self._attach_ladder(finding)
+            self.findings.append(finding)
+
+    def _attach_ladder(self, finding: Finding) -> None:
+        """Copy the surrounding messages into the finding, while `recent` still has them."""
+        evidence = finding.evidence
+        first = min(map(frame, evidence))
+        before = [frame(entry) for entry in self.recent if frame(entry) < first][-_LADDER:]
+        around = [entry for entry in self.recent if frame(entry) >= first][:_LADDER]
+        rungs = {id(entry): entry for entry in (*finding.ladder, *around, *evidence)}
+        finding.ladder = sorted(rungs.values(), key=frame)
+        since = finding.frames[0] or min(before, default=first)
+        finding.frames = since, frame(self.recent[-1])
+
+    def expect(self, bss: str, what: object, rule: Rule, text: str, *evidence: Entry) -> None:
+        """Start to wait for a message from the MSC to this BSS, unless it is awaited already."""
+        if (bss, what) not in self._pending:
+            finding = Finding(rule, self.msc, text, list(evidence))
+            self._pending[bss, what] = self._deadline(), finding
+
+    def shorten_deadline(self, bss: str, what: object) -> None:
+        """Bring a deadline forward if the last message shows that the MSC knows the cause."""
+        deadline, finding = self._pending[bss, what]
+        self._pending[bss, what] = min(deadline, self._deadline()), finding
+
+    def _deadline(self) -> float:
+        """Allow more time after a BSS's message, which may still be on its way to the MSC."""
+        last = self.recent[-1]
+        return last.time + (REACTION_TIME if last.source == self.msc else MAX_TRANSIT)
+
+    def pending(self, bss: str, what: object) -> Finding | None:
+        return self._pending.get((bss, what), (0, None))[1]
+
+    def resolve(self, bss: str, what: object) -> Finding | None:
+        """Stop waiting for a message. Return the finding that its absence would have caused."""
+        return self._pending.pop((bss, what), (0, None))[1]
+
+    def suspect(self, bss: str, finding: Finding | None) -> None:
+        if finding and len(suspected := self._suspected.setdefault(bss, [])) < _MAX_ALIKE:
+            self._attach_ladder(finding)
+            suspected.append(finding)
+
+    def expire(self, now: float) -> None:
+        for bss, what in [key for key, (deadline, _) in self._pending.items() if now > deadline]:
+            self.suspect(bss, self.resolve(bss, what))
+
+    def confirm_link(self, bss: str) -> None:
+        """Report the suspected findings of a BSS that has shown that its link is up."""
+        for finding in self._suspected.pop(bss, ()):
+            self.report(finding)
+
+    def drop_bss(self, bss: str) -> list[Finding]:
+        """Stop waiting for messages to a BSS that has left, and return its suspected findings."""
+        for key in [key for key in self._pending if key[0] == bss]:
+            del self._pending[key]
+        return self._suspected.pop(bss, [])

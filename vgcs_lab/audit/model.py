@@ -1,0 +1,159 @@
+"""The parts of a call as a capture shows them: connections, legs, requests and talkers."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from math import inf
+
+from msc.codec.base import NORMAL, Message, Priority
+from msc.codec.bssmap_ie import Features
+from msc.codec.identity import Cell
+from msc.config import Config
+from vgcs_lab.audit.findings import Finding
+from vgcs_lab.audit.rules import REACTION_TIME, Rule
+from vgcs_lab.capture.connections import Mobile
+from vgcs_lab.capture.correlation import Correlator
+from vgcs_lab.capture.entry import Entry
+
+
+class UplinkState(Enum):
+    FREE = auto()
+    SEIZED = auto()
+    UNKNOWN = auto()
+    """The messages allow either state."""
+
+
+@dataclass(eq=False)
+class CallConnection:
+    """An SCCP connection of a call."""
+
+    bss: str
+    first: Entry
+    opener: Message | None
+    """The message of `first`."""
+    awaited: dict[Rule, tuple[float, Finding]] = field(default_factory=dict)
+    """The answers that must still come on this connection, and since when each is awaited."""
+    is_cleared: bool = False
+    is_joining: bool = False
+    """Its mobile is on the way to the group channel."""
+    assigned: float = -inf
+    """When the BSS answered ASSIGNMENT REQUEST. It is infinite while the answer is awaited."""
+
+    def is_in_assignment(self, now: float) -> bool:
+        """Tell whether the MSC may still be waiting for the answer to ASSIGNMENT REQUEST."""
+        return not self.is_cleared and now <= self.assigned + REACTION_TIME
+
+
+@dataclass(eq=False)
+class Request:
+    """An UPLINK REQUEST that has not been answered yet."""
+
+    entry: Entry
+    priority: Priority
+    mobile: Mobile
+    cell: Cell | None
+    is_named: bool
+    is_crossed: bool = False
+    """The BSS has sent a release since, which the MSC may attribute to this request."""
+    repeats: "Talker | None" = None
+    """The talker that the same BSS still had when it sent this request."""
+    queued_until: float = 0
+    """When the last of the requests ahead of it was answered."""
+    has_arrived: bool = False
+    """A request behind it was answered, so this one is not still on its way."""
+
+
+@dataclass(eq=False)
+class CallLeg:
+    """One BSS's part of a call, and what the MSC has last told that BSS."""
+
+    connection: CallConnection
+    features: Features
+    has_talker_priority: bool = False
+    """The MSC sends talker priorities to this BSS."""
+    is_ready: bool = False
+    """The BSS has a cell in the call or has been told a state, so it must be kept informed."""
+    state: UplinkState = UplinkState.SEIZED
+    """The uplink state as this BSS knows it. A call starts with the uplink seized."""
+    priority: Priority = NORMAL
+    seized: Entry | None = None
+    """The last UPLINK SEIZED COMMAND, as long as nothing has shown that its talker is gone."""
+    was_rejected: bool = False
+    was_told: bool = False
+    requests: list[Request] = field(default_factory=list)
+    unannounced: list["Talker"] = field(default_factory=list)
+    """The talkers in other BSSs that the MSC has yet to announce to this one."""
+    is_lagging: bool = False
+    """The last UPLINK SEIZED COMMAND was for an earlier talker, so this link lags."""
+    joining_connection: CallConnection | None = None
+    """The last connection in this BSS whose mobile was assigned to the group channel."""
+    missed_release: Finding | None = None
+    """A missing UPLINK RELEASE COMMAND. It is reported if UPLINK SEIZED COMMAND comes next."""
+    confirmations_allowed: int = 1
+    """How many UPLINK REQUEST CONFIRMATIONs the BSS may still send."""
+    displaced: list[tuple[float, Priority]] = field(default_factory=list)
+    """The time and priority of each talker that was removed here and may still send a release."""
+
+    @property
+    def name(self) -> str:
+        return self.connection.bss
+
+    @property
+    def is_held(self) -> bool:
+        """A mobile is on the way to the group channel, and needs the uplink to stay seized."""
+        connection = self.joining_connection
+        is_joining = bool(connection and connection.is_joining and not connection.is_cleared)
+        return is_joining and self.state is UplinkState.SEIZED
+
+
+@dataclass(eq=False)
+class Talker:
+    """A mobile that holds the uplink, from the grant to the release."""
+
+    bss: str
+    start: Entry
+    mobile: Mobile
+    priority: Priority
+    cell: Cell | None = None
+    connection: CallConnection | None = None
+    """The talker's dedicated connection, if it has one."""
+    asked: Entry | None = None
+    is_certain: bool = True
+    """This is False if the MSC may rightly consider the talker gone."""
+    is_confirmed: bool = True
+    is_lowered: bool = False
+    """An emergency reset has lowered the priority, so both emergency and normal are valid."""
+    is_originator: bool | None = None
+    """The originator attribute of the last SET PARAMETER."""
+    freed: Entry | None = None
+    """An UPLINK RELEASE COMMAND that went to another BSS while this mobile was talking."""
+    end: float | None = None
+    handovers: list[str] = field(default_factory=list)
+    """The last cells and BSSs that the talker was handed over to."""
+
+    def has(self, priority: Priority) -> bool:
+        return priority == self.priority or (self.is_lowered and priority == Priority.EMERGENCY)
+
+
+class Subscribers:
+    """Identifies subscribers from the capture, and looks up their rights in the configuration."""
+
+    def __init__(self, correlator: Correlator, config: Config | None) -> None:
+        self.config = config
+        self._correlator = correlator
+        self._rows = {row.imsi: row for row in config.subscriber} if config else {}
+        self._groups = {group.reference: group.id for group in config.group} if config else {}
+
+    def imsi(self, mobile: Mobile | None) -> str | None:
+        identity = self._correlator.imsi(mobile.identity) if mobile else None
+        return identity if isinstance(identity, str) else None
+
+    def name(self, mobile: Mobile) -> str:
+        imsi = self.imsi(mobile)
+        return str(self._rows.get(imsi or "") or imsi or mobile.identity or "an unnamed mobile")
+
+    def has_right(self, mobile: Mobile | None, call: int | None, right: str) -> bool | None:
+        """Return None if the configuration lacks the subscriber or the group."""
+        row = self._rows.get(self.imsi(mobile) or "")
+        if row is None or call not in self._groups:
+            return None
+        return right in row.rights.get(self._groups[call], ())
