@@ -168,7 +168,7 @@ class StubOperations(MobileOperations, FaultOperations):
     _never_sends = bssap.FROM_MSC
 
     def __init__(self, bss: StubBss) -> None:
-        super().__init__(bss.population)
+        super().__init__(bss.mobile_table)
         self.stack = bss.stack
         self._bss = bss
 

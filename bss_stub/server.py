@@ -62,7 +62,7 @@ class StubNode(MobilesNode):
     def _open(self, clock: Clock, links: Links) -> list[str]:
         host = rtp_host(self._row.stub.rtp_host) if self.config.voice.enabled else None
         self.bss = StubBss(self.config, self._row, clock.timers, self.events, host)
-        self._enable_transfers(self.bss.population)
+        self._enable_transfers(self.bss.mobile_table)
         self.operations = StubOperations(self.bss)
         if self._has_traffic:
             Traffic(self.bss)

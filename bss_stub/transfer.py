@@ -27,7 +27,7 @@ class MobileTransfer:
         remote: dict[str, Arrive] = {
             bss.name: partial(self._post, f"http://{bss.stub.control.reachable}")
             for bss in config.bss
-            if bss.stub.control and bss.is_played
+            if bss.stub.control and bss.has_emulated_mobiles
         }
         self.by_bss: dict[str, SendMobile] = {
             name: partial(self._send, arrive) for name, arrive in (remote | local).items()

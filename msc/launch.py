@@ -16,15 +16,3 @@ def launch(module: str) -> None:
     gc.enable()
     signal.signal(signal.SIGINT, handler)
     main()
-
-
-def vgcs_msc() -> None:
-    launch("msc.cli")
-
-
-def vgcs_bss() -> None:
-    launch("bss_stub.cli")
-
-
-def vgcs_lab() -> None:
-    launch("vgcs_lab.cli")

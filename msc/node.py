@@ -69,7 +69,7 @@ class Node:
                     self.operations, self.events, address, self.token, hosts, self.has_console
                 )
                 cleanup.push_async_callback(control.close)
-                await control.rehearse()
+                await control.warm_up()
                 url = control.url
             if pcap:
                 pcap.open()

@@ -41,7 +41,7 @@ def traced(path):
 
 
 def octets(path):
-    return [entry.octets for entry in traced(path).rungs]
+    return [entry.octets for entry in traced(path).entries]
 
 
 def by_tshark(paths, folder):
@@ -79,10 +79,10 @@ def wrapped(tmp_path_factory):
 def test_every_encapsulation_gives_the_messages_that_tshark_finds(wrapped, name):
     path, numbers = wrapped[name]
     trace = traced(path)
-    assert [entry.octets for entry in trace.rungs] == EXPECTED and len(EXPECTED) == 47
+    assert [entry.octets for entry in trace.entries] == EXPECTED and len(EXPECTED) == 47
     if numbers or name != "M3UA over TCP":  # tshark 4.0 does not read that.
-        assert [entry.frame for entry in trace.rungs] == numbers
-    ends = {end for entry in trace.rungs for end in (entry.source, entry.target)}
+        assert [entry.frame for entry in trace.entries] == numbers
+    ends = {end for entry in trace.entries for end in (entry.source, entry.target)}
     assert ends == {"0.23.1", "0.23.3"} or (name == "SCCPlite" and len(ends) == 2)
     gaps = {GAP} if "out of order" in name else set()
     assert trace.stats.skipped.keys() == {"link and SCCP management", *gaps}
@@ -95,7 +95,7 @@ async def test_every_shipped_scenario_gives_the_messages_that_tshark_finds(tmp_p
         *(results_of(name, only=sample.get(name, "*"), pcap=path) for name, path in paths.items())
     )
     for path, numbers in zip(paths.values(), by_tshark(paths.values(), tmp_path), strict=True):
-        assert [entry.frame for entry in traced(path).rungs] == numbers, path.name
+        assert [entry.frame for entry in traced(path).entries] == numbers, path.name
         assert len(numbers) > 20
         # Some scenarios send unreadable messages on purpose.
         found = [r for r in findings(path) if Rule.UNREADABLE.title not in r.case]
@@ -119,7 +119,7 @@ def test_our_own_captures_keep_bscs_apart_that_share_a_port_or_come_back(tmp_pat
         for host, port, code in [*visits, ("127.0.0.2", 2907, 1)]
     ]
     path = pcap_file(tmp_path / "x.pcap", RAW_IP, packets)
-    assert [entry.source for entry in traced(path).rungs] == ["0.0.1", "0.0.2", "0.0.1", "0.0.1"]
+    assert [entry.source for entry in traced(path).entries] == ["0.0.1", "0.0.2", "0.0.1", "0.0.1"]
     assert len(tshark(path, "bssap", "frame.number")) == 4
 
 
@@ -133,7 +133,7 @@ def test_copies_by_a_gateway_a_mirror_port_or_a_second_path_are_counted(tmp_path
             packet = link.sctp(*unit)
             packets += [ip4(132, packet, hosts), ip4(132, packet, (hosts[0], hosts[1] + 10))]
     trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, packets))
-    assert [entry.octets for entry in trace.rungs] == EXPECTED
+    assert [entry.octets for entry in trace.entries] == EXPECTED
     assert (trace.stats.skipped[COPY], trace.stats.skipped[REPEAT]) == (47, 2 * len(UNITS))
 
 
@@ -164,7 +164,7 @@ def test_other_protocols_on_the_link_are_counted_by_kind(tmp_path):
         ip4(1, bytes(8)),
     ]
     trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, packets))
-    assert [entry.title for entry in trace.rungs] == ["RESET"]
+    assert [entry.title for entry in trace.entries] == ["RESET"]
     assert trace.stats.skipped == Counter(
         [
             *("RANAP", "RANAP", "TCAP of other applications", "messages for SCCP subsystem 98"),
@@ -180,7 +180,7 @@ def test_other_protocols_on_the_link_are_counted_by_kind(tmp_path):
 @pytest.mark.parametrize("wrap", [m3ua.encode_data, unpadded])
 def test_a_tcp_stream_in_any_pieces_and_out_of_order(tmp_path, wrap):
     units = [unit for unit in UNITS if unit[0] == BSC]
-    wanted = [r.octets for r in traced(CAPTURE).rungs if r.source == "0.23.3"]
+    wanted = [r.octets for r in traced(CAPTURE).entries if r.source == "0.23.3"]
     stream = b"".join(wrap(*unit) for unit in units)
     for seed in range(20):
         random, link = Random(seed), Link()
@@ -189,7 +189,7 @@ def test_a_tcp_stream_in_any_pieces_and_out_of_order(tmp_path, wrap):
         for at in random.sample(range(1, 119), 10):
             packets[at : at + 2] = packets[at + 1], packets[at], packets[at]
         trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, packets))
-        assert [entry.octets for entry in trace.rungs] == wanted
+        assert [entry.octets for entry in trace.entries] == wanted
         assert trace.stats.skipped.keys() == {REPEAT, "link and SCCP management"}
 
 
@@ -206,7 +206,7 @@ def test_a_lost_packet_costs_its_own_message_and_is_reported(tmp_path, protocol)
     ]
     seized = next(data for data in EXPECTED if data[2] == 0x4D)
     trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, [p for p in packets if seized not in p]))
-    assert Counter(EXPECTED) - Counter(entry.octets for entry in trace.rungs) == {seized: 1}
+    assert Counter(EXPECTED) - Counter(entry.octets for entry in trace.entries) == {seized: 1}
     assert trace.stats.skipped[GAP] == 1
 
 
@@ -226,4 +226,4 @@ def test_a_lost_packet_costs_its_own_message_and_is_reported(tmp_path, protocol)
 def test_only_a_broken_message_is_unreadable(tmp_path, data, name):
     packet = ip4(132, Link().sctp(MSC, BSC, sccp.encode_dt1(1, bytes.fromhex(data))))
     trace = traced(pcap_file(tmp_path / "x.pcap", RAW_IP, [packet]))
-    assert [entry.title for entry in trace.rungs] == [name] and not trace.warnings
+    assert [entry.title for entry in trace.entries] == [name] and not trace.warnings

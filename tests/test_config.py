@@ -22,7 +22,7 @@ def test_the_example_means_what_it_says():
     assert config.names == {185: "msc", 187: "north", 188: "south"}
     assert [group.reference for group in config.group] == [200, 12345299]
     assert config.subscriber[2].rights == {200: ("privileged", "emergency", "reset")}
-    assert list(map(str, config.camps.values())) == ["1-101", "1-102", "1-201"]
+    assert list(map(str, config.initial_cells.values())) == ["1-101", "1-102", "1-201"]
 
 
 @pytest.mark.parametrize(

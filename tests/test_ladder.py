@@ -32,7 +32,7 @@ def written(path, link_type, packets, order="<", magic=0xA1B2C3D4):
 
 
 def words(trace):
-    return [(entry.source, entry.target, entry.title, entry.detail) for entry in trace.rungs]
+    return [(entry.source, entry.target, entry.title, entry.detail) for entry in trace.entries]
 
 
 def test_the_osmocom_capture_shows_each_message_once_as_tshark_has_it():
@@ -45,8 +45,8 @@ def test_the_osmocom_capture_shows_each_message_once_as_tshark_has_it():
         for opcs, kinds in towards_stp
         for _ in kinds.split(",")
     ]
-    assert [entry.source for entry in trace.rungs] == senders and not trace.warnings
-    assert [entry.title for entry in trace.rungs if "TERMINATION" in entry.title] == [
+    assert [entry.source for entry in trace.entries] == senders and not trace.warnings
+    assert [entry.title for entry in trace.entries if "TERMINATION" in entry.title] == [
         *("TERMINATION REQUEST", "TERMINATION REJECT", "TERMINATION REQUEST", "TERMINATION")
     ]
     assert ("0.23.1", "0.23.3", "CONNECT", "reference=200 originator priority=normal") in words(
@@ -80,7 +80,9 @@ def pcapng(tmp_path):
 def test_pcapng_and_gzip(pcapng, tmp_path):
     (tmp_path / "x.gz").write_bytes(gzip.compress(pcapng.read_bytes()))
     assert words(traced(pcapng)) == words(traced(tmp_path / "x.gz")) == words(traced(CAPTURE))
-    assert traced(pcapng).rungs[-1].time == pytest.approx(traced(CAPTURE).rungs[-1].time, abs=1e-5)
+    assert traced(pcapng).entries[-1].time == pytest.approx(
+        traced(CAPTURE).entries[-1].time, abs=1e-5
+    )
 
 
 def ip(protocol, payload):
@@ -115,7 +117,7 @@ def test_bundled_split_and_repeated_sctp_chunks_with_their_priorities(tmp_path):
         head + chunk(1, 3, first) + chunk(3, 1, second[9:]),
     ]
     trace = traced(written(tmp_path / "x.pcap", 101, [ip(132, packet) for packet in packets]))
-    assert [entry.detail for entry in trace.rungs] == SHOWN
+    assert [entry.detail for entry in trace.entries] == SHOWN
 
 
 @pytest.mark.parametrize(
@@ -126,7 +128,7 @@ def test_m3ua_and_sccplite_over_tcp(tmp_path, wrap):
     cuts = [(0, 5), (0, 5), (3, 30), (30, len(stream))]
     segments = [struct.pack(">HHI4xB7x", 1, 2, 100 + a, 0x50) + stream[a:b] for a, b in cuts]
     trace = traced(written(tmp_path / "x.pcap", 101, [ip(6, segment) for segment in segments]))
-    assert [entry.detail for entry in trace.rungs] == SHOWN
+    assert [entry.detail for entry in trace.entries] == SHOWN
 
 
 def test_a_damaged_file_is_read_as_far_as_it_goes(tmp_path):
@@ -152,19 +154,21 @@ def test_no_damage_crashes_the_reader(tmp_path, pcapng):
             for _ in range(10):
                 data = damaged(data, random, start=4)
             (tmp_path / "x").write_bytes(data)
-            drawn += len(traced(tmp_path / "x").rungs)
+            drawn += len(traced(tmp_path / "x").entries)
     assert drawn > 1000
 
 
 def test_mermaid_and_svg_keep_names_as_text():
     name = "<b>a;\n&"
-    rungs = [Entry(0, name, "msc", "RESET", "x=<1>")]
-    assert list(export.mermaid(rungs, ["msc", name]))[2:] == [
+    entries = [Entry(0, name, "msc", "RESET", "x=<1>")]
+    assert list(export.mermaid(entries, ["msc", name]))[2:] == [
         "  participant p1 as #60;b#62;a#59;#10;#38;",
         "  p1->>p0: RESET x=#60;1#62;",
     ]
     texts = [
         node.text
-        for node in ElementTree.fromstringlist(export.svg(rungs, ["msc", name])).iterfind("{*}text")
+        for node in ElementTree.fromstringlist(export.svg(entries, ["msc", name])).iterfind(
+            "{*}text"
+        )
     ]
     assert texts == ["msc", "<b>a;\\n&", "0.000", "RESET", "x=<1>"]

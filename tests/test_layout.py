@@ -43,3 +43,11 @@ def test_ctrl_c_while_a_package_loads_shows_no_traceback(package, tmp_path):
 def test_each_public_name_of_the_lab_can_be_imported():
     assert all(isinstance(getattr(vgcs_lab, name), type) for name in vgcs_lab.__all__)
     assert {*vgcs_lab.__all__} <= {*dir(vgcs_lab)} and not hasattr(vgcs_lab, "Reset")
+
+
+def test_no_test_module_imports_another():
+    graph = grimp.build_graph("tests", cache_dir=None)
+    tests = [module for module in graph.modules if module.rpartition(".")[2].startswith("test_")]
+    importers = {test: graph.find_modules_that_directly_import(test) for test in tests}
+    assert len(tests) > 30
+    assert {test: modules for test, modules in importers.items() if modules} == {}

@@ -327,7 +327,7 @@ def test_a_talker_that_leaves_for_another_msc_loses_the_uplink():
     net.advance(1)
     assert net.found("uplink.withdrawn", rule="M2", reason="the talker leaves for another MSC")
     driver = net.mobile("driver")
-    assert (driver.air.bss, driver.status, driver.uplink.is_busy) == ("hills", "listening", False)
+    assert (driver.radio.bss, driver.status, driver.uplink.is_busy) == ("hills", "listening", False)
 
 
 def test_without_link_sharing_a_cell_is_pre_empted_and_its_call_is_queued():

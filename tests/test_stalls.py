@@ -150,7 +150,7 @@ async def test_a_capture_with_a_gap_tells_each_of_its_readers(example, north):
     for file in (pcap, merged):
         trace = Trace()
         trace.read(file)
-        assert trace.rungs and words in trace.warnings[0]
+        assert trace.entries and words in trace.warnings[0]
     assert words in tshark(pcap, "syslog", "_ws.col.Info")[0][0]
 
 

@@ -97,17 +97,17 @@ def test_outgoing_handover(state, given, after):
 def test_incoming_handover(state, given, after):
     net = network()
     bss, mobile = net.nodes["north"], net.mobile("driver")
-    target = Cell(9, 9) if state == "REFUSED" else mobile.air.cell
+    target = Cell(9, 9) if state == "REFUSED" else mobile.radio.cell
     request = bssmap.HandoverRequest(
         channel_type=SPEECH, ciphering=b"\x01", cell=Cell(1, 201), target=target
     )
     handover = IncomingHandover(bss, bss.calls, bss.incoming_handovers, Mock(), request)
     if state == "COMPLETE":
-        mobile.air.handover_access(mobile, handover._command)
+        mobile.radio.handover_access(mobile, handover._command)
     if state == "CLOSED":
         handover.on_closed("the test closed it")
     if given == "access":
-        assert mobile.air.handover_access(mobile, handover._command) is (after is not DISCARDED)
+        assert mobile.radio.handover_access(mobile, handover._command) is (after is not DISCARDED)
         assert handover.state.name == (after or state)
     else:
         check(net, handover, state, given, after)
@@ -147,7 +147,9 @@ def test_an_assignment_after_clear_request_fails_and_reserves_no_uplink():
     link = net.mobile("driver").link
     link.fail()
     link.on_message(bssmap.AssignmentRequest(channel_type=SPEECH, reference=call.reference))
-    assert net.found("message", message="ASSIGNMENT FAILURE") and call.arbiter.expected is None
+    assert (
+        net.found("message", message="ASSIGNMENT FAILURE") and call.uplink_control.expected is None
+    )
 
 
 def test_an_assignment_after_clear_request_leaves_the_talker_on_the_group_channel():
@@ -160,7 +162,7 @@ def test_an_assignment_after_clear_request_leaves_the_talker_on_the_group_channe
     _, dedicated = north.connect.call_args.args
     dedicated.fail()
     dedicated.on_message(bssmap.AssignmentRequest(channel_type=SPEECH))
-    assert net.mobile("driver").link is north.calls[200].arbiter.talker is talker
+    assert net.mobile("driver").link is north.calls[200].uplink_control.talker is talker
 
 
 @each(
@@ -219,7 +221,7 @@ def test_uplink_request(state, given, after):
     if state != "NONE":
         net.operate("north").talk("driver", Priority.NORMAL)
         net.advance(4.6 if state == "OVERDUE" else 0, deliver=False)
-    control = net.nodes["north"].calls[200].arbiter
+    control = net.nodes["north"].calls[200].uplink_control
     check(net, control, state, given, after, name)
     net.advance(0.2, deliver=False)
     assert not control.talker or control.talker.state.name == "ESTABLISHED"

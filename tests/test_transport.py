@@ -35,7 +35,7 @@ async def over(request):
     async with Lab(settings={"link.1.transport": request.param, "timers.reconnect": 0.05}) as lab:
         lab.is_sctp = request.param == "sctp"
         yield lab
-    assert not lab.journal.faults(peers_until=0)
+    assert not lab.journal.unexpected_errors(peers_until=0)
 
 
 async def dial(lab):
@@ -200,7 +200,7 @@ async def test_stubs_take_the_role_that_suits_the_listening_link(role):
     link = {"role": role, "routing_context": [], "network_appearance": 9, "transport": "tcp"}
     async with Lab(settings={"link": [link | {"listen": "2905"}]}) as lab:
         await assert_a_call_works(lab)
-    assert not lab.journal.faults()
+    assert not lab.journal.unexpected_errors()
 
 
 @pytest.mark.lab(settings={"link": [{"protocol": "ipa", "listen": "5000"}]})

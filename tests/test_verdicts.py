@@ -354,7 +354,7 @@ async def test_a_log_that_is_read_late_changes_no_verdict(lab):
     hold_up_the_log()
     start = len(lab.journal.events)
     await lab.msc().reset_bss("north")
-    assert lab.journal.losses(start, ["north"]) == ["north was lost: an operator reset it"]
+    assert lab.journal.losses(start, ["north"]) == ["north was lost: an operator reset the BSS"]
 
 
 @pytest.mark.parametrize("processes", [False, True])

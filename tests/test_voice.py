@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 
 import pytest
 
-from bss_stub.bss.voice import Stream
+from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile.audio import speaker_of, speech_frame
 from msc.codec import rtp
 from msc.codec.endpoint import Endpoint
@@ -26,13 +26,13 @@ EVERYBODY = list(IMSI)
 @pytest.fixture
 def downlink(monkeypatch):
     """Each cell's packets as they arrive, by the cell's own RTP address."""
-    packets, receive = {}, Stream._receive
+    packets, receive = {}, RtpStream._receive
 
     def record(stream, data, sender):
         packets.setdefault(stream, []).append(rtp.decode(data))
         receive(stream, data, sender)
 
-    monkeypatch.setattr(Stream, "_receive", record)
+    monkeypatch.setattr(RtpStream, "_receive", record)
     return packets
 
 

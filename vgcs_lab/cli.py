@@ -155,14 +155,16 @@ def run(
     try:
         _run_until_signal(session.play())
     except BaseException as error:
-        session.give_up(str(error) if isinstance(error, StartError) else "the run was interrupted")
+        session.mark_unplayed(
+            str(error) if isinstance(error, StartError) else "the run was interrupted"
+        )
         raise
     finally:
         title = f"Test report: {subject or ', '.join(scenario.name for scenario in loaded)}"
         warning = "" if session.has_real_bss else ONLY_STUBS
         _write(junit, lambda: junit_xml.report(results, identities))
         _write(report, lambda: html_report.page(title, results, identities, warning))
-    session.sum_up()
+    session.print_summary()
     raise typer.Exit(int(any(result.verdict.is_red for result in results)))
 
 
@@ -201,7 +203,7 @@ def up(
 
     async def serve() -> None:
         async with lab:
-            lab.journal.is_keeping = False
+            lab.journal.keeps_events = False
             console.print(f"The console is at {lab.url}/ and Ctrl-C stops the lab.")
             await asyncio.Event().wait()
 

@@ -33,7 +33,7 @@ else:
         default = {} if marker.args else {"config": request.config.getoption("--lab-config")}
         async with Lab(*marker.args, **(default | dict(marker.kwargs))) as running:
             yield running
-        if crashes := running.journal.faults(peers_until=0):
+        if crashes := running.journal.unexpected_errors(peers_until=0):
             pytest.fail("\n".join(crashes), pytrace=False)
 
     @pytest.hookimpl(tryfirst=True)
@@ -78,7 +78,7 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
             pytest.fail("\n".join(faults), pytrace=False)
         has_faults = any(event["event"] == Kind.FAULT for event in running.journal.events)
         if not (has_faults or running.vocabulary.has_raw_octets):
-            for fault in running.journal.faults():
+            for fault in running.journal.unexpected_errors():
                 warnings.warn(f"not expected: {fault}", stacklevel=1)
         return outcome
 

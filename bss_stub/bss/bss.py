@@ -59,7 +59,7 @@ class StubCell(CellRadio):
         if priority is None:
             self._bss.calls[call].message_access(mobile, first)
         else:
-            self._bss.calls[call].arbiter.access(mobile, priority, first)
+            self._bss.calls[call].uplink_control.access(mobile, priority, first)
 
     def handover_access(self, mobile: MobileRr, command: bytes) -> bool:
         handover = self._bss.incoming_handovers.get(command)
@@ -81,8 +81,8 @@ class StubBss(BssContext):
         self.cells = {cell: StubCell(self, cell) for cell in config.cells}
         self.incoming_handovers: dict[bytes, IncomingHandover] = {}
         self.repairs: dict[ResourceConnection, set[Cell]] = {}
-        self.population = MobileTable(lab, self.cells, timers, events)
-        self.mobiles = self.population.mobiles
+        self.mobile_table = MobileTable(lab, self.cells, timers, events)
+        self.mobiles = self.mobile_table.mobiles
 
     def came_up(self) -> None:
         """Attach every mobile again, because the MSC may have restarted and lost every TMSI."""

@@ -13,7 +13,7 @@ from bss_stub.bss.context import FULL_RATE_CHANNEL, BssContext, decode
 from bss_stub.bss.group_call import GroupCall
 from bss_stub.bss.outgoing_handover import OutgoingHandover
 from bss_stub.bss.uplink import TalkerLink, TalkerState
-from bss_stub.bss.voice import Stream
+from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile.radio import MobileRr
 from msc.codec import bssmap, layer3, rr
 from msc.codec.base import Message
@@ -53,7 +53,7 @@ class DedicatedConnection:
         self._calls = calls
         self._mobile = mobile
         self._connection: BssapConnection | None = None
-        self._stream: Stream | None = None
+        self._stream: RtpStream | None = None
         self._group_link: TalkerLink | None = None
         """The talker's link on the group channel, if the connection began with `offer`."""
         self.state = ConnectionState.OPEN
@@ -65,7 +65,7 @@ class DedicatedConnection:
         """The DTAP messages that wait for the end of the running assignment."""
 
     def open(self, first: Layer3) -> None:
-        cell = self._mobile.air.cell._replace(plmn=self._bss.lab.msc.plmn)
+        cell = self._mobile.radio.cell._replace(plmn=self._bss.lab.msc.plmn)
         complete = bssmap.CompleteLayer3Information(cell=cell, layer3=layer3.encode(first))
         self._connection = self._bss.connect(complete, self)
         if self._connection is None:
@@ -79,7 +79,7 @@ class DedicatedConnection:
         self._clear_timer.start(T_OFFER, self.fail)
         self.open(rr.TalkerIndication(identity=self._mobile.identity))
 
-    def adopt(self, connection: BssapConnection, stream: Stream) -> None:
+    def adopt(self, connection: BssapConnection, stream: RtpStream) -> None:
         """Take over the connection of a talker that has been handed over (rule M2)."""
         self._connection, self._stream = connection, stream
         self.assignment = AssignmentState.ANSWERED
@@ -138,7 +138,7 @@ class DedicatedConnection:
         self.assignment = AssignmentState.RUNNING
         call = self._calls.get(request.reference.number) if request.reference else None
         if call and self.state is ConnectionState.OPEN:
-            call.arbiter.expected = self._mobile
+            call.uplink_control.expected = self._mobile
 
         def finish() -> None:
             self.assignment = AssignmentState.ANSWERED
@@ -151,9 +151,9 @@ class DedicatedConnection:
     def _assign(self, request: bssmap.AssignmentRequest) -> Message:
         """Move the mobile to the requested channel, and return the answer to the MSC."""
         mobile, link, is_open = self._mobile, self._group_link, self.state is ConnectionState.OPEN
-        if is_open and link and mobile.link is link and link.arbiter.talker is link:
+        if is_open and link and mobile.link is link and link.uplink_control.talker is link:
             self._clear_timer.stop()
-            link.arbiter.detach_talker()
+            link.uplink_control.detach_talker()
             mobile.assign(self)
         if mobile.link is not self or self.state is not ConnectionState.OPEN:
             return bssmap.AssignmentFailure(cause=Cause.RADIO_MESSAGE_FAILURE)
@@ -165,7 +165,7 @@ class DedicatedConnection:
         if self._stream:
             self._stream.close()
         host = request.rtp and self._bss.rtp_host
-        self._stream = Stream(host, request.rtp, self._mobile.hear, self._bss.events)
+        self._stream = RtpStream(host, request.rtp, self._mobile.hear, self._bss.events)
         return bssmap.AssignmentComplete(
             chosen_channel=FULL_RATE_CHANNEL,
             rtp=request.rtp and self._stream.address,
@@ -174,9 +174,11 @@ class DedicatedConnection:
 
     def _assign_group_channel(self, call: GroupCall | None) -> Message:
         mobile = self._mobile
-        if not (call and mobile.air.cell in call.resources and call.arbiter.expects(mobile)):
+        if not (
+            call and mobile.radio.cell in call.resources and call.uplink_control.expects(mobile)
+        ):
             return bssmap.AssignmentFailure(cause=Cause.CALL_NON_EXISTENT)
-        call.arbiter.accept_talker(mobile)
+        call.uplink_control.accept_talker(mobile)
         return bssmap.AssignmentComplete(chosen_channel=FULL_RATE_CHANNEL)
 
     def on_closed(self, reason: str) -> None:

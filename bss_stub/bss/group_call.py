@@ -14,7 +14,7 @@ from bss_stub.bss.context import BssContext
 from bss_stub.bss.plain_uplink import DraftUplinkControl, PlainUplinkControl
 from bss_stub.bss.priority_uplink import PriorityUplinkControl
 from bss_stub.bss.uplink import LINK_SHARE, TalkerLink, UplinkControl
-from bss_stub.bss.voice import Stream
+from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile.radio import MobileRr
 from msc.codec import bssmap, gcc, layer3, rr
 from msc.codec.base import Message, Priority
@@ -37,7 +37,7 @@ class MessageAccessState(Enum):
 class CellResource(ChannelUser, Protocol):
     """What a call needs of the `ResourceConnection` that holds a cell's group channel."""
 
-    stream: Stream
+    stream: RtpStream
 
     def fail(self, cell: Cell) -> None: ...
 
@@ -65,7 +65,7 @@ class GroupCall:
         self.features = self._negotiate_features(setup)
         has_priority = Features.TALKER_PRIORITY in self.features
         kind = PriorityUplinkControl if has_priority else _PLAIN[bss.config.stub.uplink_control]
-        self.arbiter: UplinkControl = kind(self)
+        self.uplink_control: UplinkControl = kind(self)
         connection.owner, connection.call = self, self.reference.number
         calls[self.reference.number] = self
         echoed = None if setup.features is None else self.features
@@ -87,7 +87,7 @@ class GroupCall:
     def announce(self) -> None:
         for cell in list(self.resources):
             if cell in self.resources:
-                self.bss.cells[cell].announce(self.reference, self.arbiter.state)
+                self.bss.cells[cell].announce(self.reference, self.uplink_control.state)
 
     def speak(self, cell: Cell, frame: bytes) -> None:
         if resource := self.resources.get(cell):
@@ -115,7 +115,7 @@ class GroupCall:
             else:
                 self.reset_request(mobile, first)
 
-        if self.arbiter.is_granting or self._message_access is MessageAccessState.GRANTED:
+        if self.uplink_control.is_granting or self._message_access is MessageAccessState.GRANTED:
             self._discard(first, "the BSS is granting another uplink access")
         elif mobile.grant_message_access():
             self._message_access = MessageAccessState.GRANTED
@@ -126,9 +126,9 @@ class GroupCall:
 
     def allows_rach_request(self, message: Message, token: int | None) -> bool:
         """Return whether a request by RACH may be forwarded. If not, log the reason."""
-        if not isinstance(self.arbiter, PriorityUplinkControl):
+        if not isinstance(self.uplink_control, PriorityUplinkControl):
             self._discard(message, "this BSS has no talker priority")
-        elif not self.arbiter.accepts_token(token):
+        elif not self.uplink_control.accepts_token(token):
             self._discard(message, "the token differs from the one that the BSS broadcast")
         else:
             return True
@@ -142,30 +142,30 @@ class GroupCall:
         if priority is None:
             self.reset_request(mobile, request)
         else:
-            self.arbiter.access(mobile, priority, request)
+            self.uplink_control.access(mobile, priority, request)
 
     def reset_request(self, mobile: MobileRr, first: layer3.Layer3) -> None:
-        if not isinstance(self.arbiter, PriorityUplinkControl):
+        if not isinstance(self.uplink_control, PriorityUplinkControl):
             self._discard(first, "this BSS has no talker priority")
         elif self.bss.coding.draft:
             self.connection.send(bssmap.EmergencyResetIndication(identity=mobile.identity))
         else:
             self.connection.send(
                 bssmap.EmergencyResetIndication(
-                    cell=mobile.air.cell, layer3=layer3.encode(first), identity=mobile.identity
+                    cell=mobile.radio.cell, layer3=layer3.encode(first), identity=mobile.identity
                 )
             )
 
     def drop_cell(self, cell: Cell) -> None:
-        resource, talker = self.resources.pop(cell), self.arbiter.talker
+        resource, talker = self.resources.pop(cell), self.uplink_control.talker
         self.bss.cells[cell].announce(self.reference, None)
-        if talker and talker is self.arbiter.talker and talker.mobile.air.cell == cell:
-            self.arbiter.evict("the talker's cell left the call")
-            self.arbiter.released(Cause.EQUIPMENT_FAILURE)
+        if talker and talker is self.uplink_control.talker and talker.mobile.radio.cell == cell:
+            self.uplink_control.evict("the talker's cell left the call")
+            self.uplink_control.released(Cause.EQUIPMENT_FAILURE)
         self.bss.channel_pool.release(cell, resource)
 
     def on_message(self, message: Message) -> bool:
-        talker = self.arbiter.talker
+        talker = self.uplink_control.talker
         if isinstance(message, bssmap.ClearCommand):
             self.connection.cleared()
             self.on_closed("cleared")
@@ -174,10 +174,10 @@ class GroupCall:
         elif isinstance(message, bssmap.HandoverSucceeded | bssmap.HandoverCommand) and not talker:
             self._discard_for_talker(message)
         elif isinstance(message, bssmap.HandoverSucceeded):
-            self.arbiter.detach_talker()
+            self.uplink_control.detach_talker()
         else:
             is_taken = talker is not None and talker.handover.on_message(message)
-            return is_taken or self.arbiter.on_message(message)
+            return is_taken or self.uplink_control.on_message(message)
         return True
 
     def _to_mobile(self, message: layer3.Layer3, talker: TalkerLink | None) -> None:
@@ -195,7 +195,7 @@ class GroupCall:
             talker.awaits_termination_answer = False
         elif self._terminating_listener and (is_reject or isinstance(message, gcc.Termination)):
             mobile, self._terminating_listener = self._terminating_listener, None
-        if mobile and mobile in mobile.air.mobiles:
+        if mobile and mobile in mobile.radio.mobiles:
             mobile.receive(message)
         else:
             self._discard_for_talker(message)
@@ -203,8 +203,8 @@ class GroupCall:
     def on_closed(self, reason: str) -> None:
         if self._calls.get(self.reference.number) is self:
             del self._calls[self.reference.number]
-        talker, self.arbiter.talker = self.arbiter.talker, None
-        self.arbiter.close()
+        talker, self.uplink_control.talker = self.uplink_control.talker, None
+        self.uplink_control.close()
         self._message_access_timer.stop()
         self._termination_timer.stop()
         for cell in list(self.resources):

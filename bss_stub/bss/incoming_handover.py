@@ -5,7 +5,7 @@ from enum import Enum, auto
 from bss_stub.bss.context import FULL_RATE_CHANNEL, BssContext
 from bss_stub.bss.dedicated import DedicatedConnection
 from bss_stub.bss.group_call import GroupCall
-from bss_stub.bss.voice import Stream
+from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile.radio import MobileRr
 from msc.codec import bssmap
 from msc.codec.base import Message
@@ -48,7 +48,7 @@ class IncomingHandover:
         self._cell = bss.cell(request.target)
         self._call = calls.get(request.reference.number) if request.reference else None
         self._mobile: MobileRr | None = None
-        self._stream: Stream | None = None
+        self._stream: RtpStream | None = None
         commands = (_COMMAND + bytes([reference, 0]) for reference in range(256))
         self._command = next((command for command in commands if command not in awaited), b"")
         connection.owner, connection.call = self, request.reference and request.reference.number
@@ -71,10 +71,10 @@ class IncomingHandover:
         self.state = IncomingState.AWAITING_MOBILE
         self._awaited[self._command] = self
         if self._call and request.talker_flag:
-            self._call.arbiter.expected = self
+            self._call.uplink_control.expected = self
         else:
             host = request.rtp and bss.rtp_host
-            self._stream = Stream(host, request.rtp, self._play, bss.events)
+            self._stream = RtpStream(host, request.rtp, self._play, bss.events)
         self._connection.send(
             bssmap.HandoverRequestAcknowledge(
                 layer3=self._command,
@@ -90,13 +90,13 @@ class IncomingHandover:
 
     def handover_access(self, mobile: MobileRr) -> bool:
         """Complete the handover. Return False if the mobile cannot have the channel."""
-        call, cell = self._call, mobile.air.cell
+        call, cell = self._call, mobile.radio.cell
         is_other_mobile = self._request.imsi not in (None, mobile.subscriber.imsi)
         if is_other_mobile or cell != self._cell or cell in self._bss.conditions:
             return False
         if self._stream is None and not (call and cell in call.resources):
             return False
-        if self._stream is None and call and not call.arbiter.expects(self):
+        if self._stream is None and call and not call.uplink_control.expects(self):
             return False
         self.state = IncomingState.COMPLETE
         del self._awaited[self._command]
@@ -108,7 +108,7 @@ class IncomingHandover:
                 self._connection, self._stream
             )
         elif call:
-            call.arbiter.accept_talker(mobile)
+            call.uplink_control.accept_talker(mobile)
         return True
 
     def on_message(self, message: Message) -> bool:

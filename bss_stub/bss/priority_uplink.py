@@ -94,7 +94,9 @@ class PriorityUplinkControl(UplinkControl):
         is_raised = priority is not Priority.NORMAL
         self._pending.append(_Request(mobile, priority, is_by_rach, is_raised and not is_by_rach))
         carried = layer3.encode(first) if is_raised else None
-        self._request(bssmap.UplinkRequest(priority=priority, cell=mobile.air.cell, layer3=carried))
+        self._request(
+            bssmap.UplinkRequest(priority=priority, cell=mobile.radio.cell, layer3=carried)
+        )
 
     def released(self, cause: Cause) -> None:
         self.talker = None
@@ -156,7 +158,7 @@ class PriorityUplinkControl(UplinkControl):
         link = TalkerLink(self, mobile)
         if mobile.call == self.call.reference.number and mobile.grant(link, request.priority):
             self.talker = link
-            for other in mobile.air.mobiles:
+            for other in mobile.radio.mobiles:
                 if other.call == mobile.call:
                     other.other_granted()
             if request.names_talker:

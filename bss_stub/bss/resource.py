@@ -9,7 +9,7 @@ from enum import Enum, auto
 
 from bss_stub.bss.context import FULL_RATE_CHANNEL
 from bss_stub.bss.group_call import GroupCall
-from bss_stub.bss.voice import Stream
+from bss_stub.bss.voice import RtpStream
 from msc.codec import bssmap
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import GSM_FR, Cause, CellStatus, Features
@@ -44,7 +44,7 @@ class ResourceConnection:
         self._is_shared = request.segment is not None
         self.state = ResourceState.PENDING
         self._queued: set[Cell] = set()
-        self.stream = Stream(request.rtp and bss.rtp_host, request.rtp, self._play, bss.events)
+        self.stream = RtpStream(request.rtp and bss.rtp_host, request.rtp, self._play, bss.events)
         connection.owner, connection.call = self, call.reference.number
         self._assign((request.cell, *(request.segment.cells if request.segment else ())))
 
@@ -86,7 +86,7 @@ class ResourceConnection:
                 )
             )
         for cell in up:
-            bss.cells[cell].announce(call.reference, call.arbiter.state)
+            bss.cells[cell].announce(call.reference, call.uplink_control.state)
 
     def _send_result(self, cell: Cell) -> None:
         request, self.state = self._request, ResourceState.ESTABLISHED

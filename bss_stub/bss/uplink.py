@@ -67,40 +67,40 @@ class TalkerLink:
 
     is_dedicated = False
 
-    def __init__(self, arbiter: "UplinkControl", mobile: MobileRr) -> None:
-        self.arbiter = arbiter
+    def __init__(self, uplink_control: "UplinkControl", mobile: MobileRr) -> None:
+        self.uplink_control = uplink_control
         self.mobile = mobile
         self.awaits_termination_answer = False
         """The talker has sent TERMINATION REQUEST and has had no answer."""
         self.state = TalkerState.ESTABLISHED
         self.handover = OutgoingHandover(
-            arbiter.call.bss, mobile, self, arbiter.call.connection.send
+            uplink_control.call.bss, mobile, self, uplink_control.call.connection.send
         )
 
     def send(self, message: Layer3) -> None:
-        if self.arbiter.talker is not self:
+        if self.uplink_control.talker is not self:
             return
         if isinstance(message, rr.UplinkRelease):
-            self.arbiter.released(Cause.CALL_CONTROL)
+            self.uplink_control.released(Cause.CALL_CONTROL)
         else:
             self.awaits_termination_answer |= isinstance(message, gcc.TerminationRequest)
-            self.arbiter.call.connection.send(message)
+            self.uplink_control.call.connection.send(message)
 
     def speak(self, frame: bytes) -> None:
-        self.arbiter.call.speak(self.mobile.air.cell, frame)
+        self.uplink_control.call.speak(self.mobile.radio.cell, frame)
 
     def fail(self) -> None:
-        if self.arbiter.talker is self:
-            self.arbiter.released(Cause.RADIO_FAILURE)
+        if self.uplink_control.talker is self:
+            self.uplink_control.released(Cause.RADIO_FAILURE)
 
     def hand_over(self, cell: Cell) -> bool:
         if self.state is not TalkerState.LEAVING:
-            has_channel = cell in self.arbiter.call.resources
+            has_channel = cell in self.uplink_control.call.resources
             (self.handover.perform if has_channel else self.handover.require)(cell)
         return self.state is not TalkerState.LEAVING
 
     def revert(self) -> bool:
-        if is_there := self.arbiter.talker is self:
+        if is_there := self.uplink_control.talker is self:
             self.handover.revert()
         return is_there
 
@@ -183,7 +183,7 @@ class UplinkControl(ABC):
                 named = rr.TalkerIndication(identity=mobile.identity, key_sequence=key_sequence)
                 self.call.connection.send(
                     bssmap.UplinkRequestConfirmation(
-                        cell=mobile.air.cell, layer3=layer3.encode(named)
+                        cell=mobile.radio.cell, layer3=layer3.encode(named)
                     )
                 )
                 self.call.talker_known(link)

@@ -10,7 +10,7 @@ from msc.events import Events, Kind
 from msc.transport.udp import UdpSocket
 
 
-class Stream:
+class RtpStream:
     """An RTP stream. Without a host it opens no socket, and its address is the discard port."""
 
     def __init__(

@@ -65,14 +65,14 @@ class UplinkAccess:
         else:
             self._attempts += 1
             self._timer.start(T3130, self.attempt)
-            if uplink.is_busy and mobile.air.priority_by_rach:
+            if uplink.is_busy and mobile.radio.priority_by_rach:
                 self._token = uplink.token
                 request = self._priority_request(mobile.reference, mobile.priority)
-                mobile.air.establish(mobile, request)
+                mobile.radio.establish(mobile, request)
             else:
                 self._token = None
                 indication = rr.TalkerIndication(identity=mobile.identity)
-                mobile.air.access(mobile, mobile.reference.number, mobile.priority, indication)
+                mobile.radio.access(mobile, mobile.reference.number, mobile.priority, indication)
 
     def other_granted(self) -> None:
         """After another mobile's grant, wait for the UPLINK BUSY that gives its priority."""
@@ -87,8 +87,8 @@ class UplinkAccess:
     def reset_emergency(self, reference: CallReference) -> None:
         """Ask by RACH (draft TS 43.068 figure 4e), or on the group channel (figure 4c)."""
         mobile = self._mobile
-        if mobile.air.priority_by_rach or mobile.uplink is None:
-            mobile.air.establish(mobile, self._priority_request(reference, None))
+        if mobile.radio.priority_by_rach or mobile.uplink is None:
+            mobile.radio.establish(mobile, self._priority_request(reference, None))
         else:
             self._start_message_access(
                 reference.number, rr.TalkerIndication(identity=mobile.identity)
@@ -96,8 +96,8 @@ class UplinkAccess:
 
     def request_termination(self, request: gcc.TerminationRequest, uplink: UplinkState) -> None:
         """Ask by RACH if there is no other way (figure 7f), or on the group channel (7e)."""
-        if uplink.is_busy and self._mobile.air.priority_by_rach:
-            self._mobile.air.establish(self._mobile, replace(request, token=uplink.token))
+        if uplink.is_busy and self._mobile.radio.priority_by_rach:
+            self._mobile.radio.establish(self._mobile, replace(request, token=uplink.token))
         else:
             self._start_message_access(request.reference.number, request)
 
@@ -109,7 +109,7 @@ class UplinkAccess:
             self._message_access_timer.start(
                 T3130, lambda: self._start_message_access(call, first, attempts - 1)
             )
-            mobile.air.access(mobile, call, None, first)
+            mobile.radio.access(mobile, call, None, first)
 
     def end_message_access(self) -> bool:
         """Stop repeating the message access, and return whether one was pending."""

@@ -62,7 +62,7 @@ def fault(
         return Fault("the mobile's state does not allow it", Cause.WRONG_STATE, octets[1:2])
     if (
         isinstance(message, UndecodableGcc)
-        or any(isinstance(flaw, layer3.Incomprehension) for flaw in message.flaws)
+        or any(isinstance(flaw, layer3.ComprehensionRequired) for flaw in message.flaws)
         or (kind is gcc.Connect and octets[5] & 0x1E == 0x10)  # §9.4.1: a reserved eMLPP level.
     ):  # §7.5. The decoder has already skipped the elements that §7.6 and §7.7 say to ignore.
         return Fault("a mandatory element is invalid", Cause.INVALID_MANDATORY_INFORMATION, whole)

@@ -36,12 +36,12 @@ class Mobile(MobileStack):
         self,
         config: Config,
         subscriber: Subscriber,
-        air: CellRadio,
+        radio: CellRadio,
         timers: Timers,
         events: Events,
         relocate: Relocate,
     ) -> None:
-        super().__init__(config, subscriber, air, timers, events)
+        super().__init__(config, subscriber, radio, timers, events)
         self.destination: Cell | None = None
         """The cell that the user has moved to, until the mobile is in that cell."""
         self.on_no_link = self._continue_move_later
@@ -59,8 +59,8 @@ class Mobile(MobileStack):
         return {
             "name": str(self.subscriber),
             "imsi": self.subscriber.imsi,
-            "bss": self.air.bss,
-            "cell": str(self.air.cell),
+            "bss": self.radio.bss,
+            "cell": str(self.radio.cell),
             "groups": [{"id": m.id, "rights": list(m.rights)} for m in self.subscriber.groups],
             "attached": self.registration.tmsi is not None,
             "status": self.status,
@@ -124,7 +124,7 @@ class Mobile(MobileStack):
             identity=self.identity,
             call_priority=CALL_PRIORITIES[group.call_priority - 1] if group.call_priority else None,
         )
-        self.air.establish(self, request if kind == "service-request" else setup)
+        self.radio.establish(self, request if kind == "service-request" else setup)
 
     def _setup(
         self, group: CallReference, priority: Priority, kind: SetupKind, information: str | None
@@ -147,13 +147,13 @@ class Mobile(MobileStack):
 
     def join(self, call: int) -> None:
         self._need_no_link("talking", "requesting")
-        if call not in self.air.channels:
-            raise MobileError(f"cell {self.air.cell} has no channel for call {call}")
+        if call not in self.radio.channels:
+            raise MobileError(f"cell {self.radio.cell} has no channel for call {call}")
         self.declined.discard(call)
-        reference = self.air.channels[call][0]
+        reference = self.radio.channels[call][0]
         self.declined |= {  # The user has chosen this call over the higher ones.
             number
-            for number, (other, _) in self.air.channels.items()
+            for number, (other, _) in self.radio.channels.items()
             if other.call_priority > reference.call_priority
         }
         self.leave_call("left", "the user joins a call")
@@ -179,8 +179,8 @@ class Mobile(MobileStack):
         call = self._need_call().number
         self._need_no_link()
         if self.uplink is None:
-            raise MobileError(f"cell {self.air.cell} has no channel for call {call}")
-        self.air.access(self, call, priority, rr.TalkerIndication(identity=self.identity))
+            raise MobileError(f"cell {self.radio.cell} has no channel for call {call}")
+        self.radio.access(self, call, priority, rr.TalkerIndication(identity=self.identity))
 
     def release(self) -> None:
         if self.status not in ("talking", "requesting", "terminating") or not self.reference:
@@ -248,7 +248,7 @@ class Mobile(MobileStack):
         """Take the next step of a move, if there is one."""
         if self._handover_target:
             return
-        if self.destination == self.air.cell:
+        if self.destination == self.radio.cell:
             self.destination = None
             self.report("moved", "the mobile is in that cell already")
         if self.link or self.registration.outcome or self.state in (U0P, U1, U2WS, U4, U5):
@@ -284,26 +284,26 @@ class Mobile(MobileStack):
         self.report("stayed", reason)
         self.continue_move()
 
-    def depart(self) -> None:
+    def leave_cell(self) -> None:
         """Leave the cell. The mobile does nothing until `enter` is called."""
-        self.air.mobiles.remove(self)
+        self.radio.mobiles.remove(self)
         self._next.stop()
         self.audio.mute()
         self.access.end_message_access()
         self.control.start_timer(is_wanted=False)
 
-    def enter(self, air: CellRadio, reason: str | None) -> None:
+    def enter(self, radio: CellRadio, reason: str | None) -> None:
         """Enter the cell. Without a `reason`, the mobile is returning after a failed move."""
-        self.air, self._handover_target = air, None
-        air.mobiles.append(self)
-        self.declined &= air.channels.keys()
+        self.radio, self._handover_target = radio, None
+        radio.mobiles.append(self)
+        self.declined &= radio.channels.keys()
         self.control.start_timer()
         if self.reference and not self.link and self.status == "listening":
             self.control.go(Input.RR_IDLE)
             self.enter_receive_mode()
         if reason:
             self._has_tried_handover = False
-            self.destination = None if self.destination == air.cell else self.destination
+            self.destination = None if self.destination == radio.cell else self.destination
             self.report("moved", reason)
         self.attach_voice()
         if self.call is not None and self.uplink:

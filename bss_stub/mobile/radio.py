@@ -46,7 +46,7 @@ class MobileRr(ABC):
     """A mobile's radio resource (RR) layer, which is all that a cell sees of the mobile."""
 
     subscriber: Subscriber
-    air: "CellRadio"
+    radio: "CellRadio"
     link: RadioLink | None
     reference: CallReference | None
     priority: Priority
@@ -58,7 +58,7 @@ class MobileRr(ABC):
 
     @property
     def uplink(self) -> UplinkState | None:
-        channel = self.air.channels.get(self.call) if self.call is not None else None
+        channel = self.radio.channels.get(self.call) if self.call is not None else None
         return channel[1] if channel else None
 
     def send(self, message: Layer3) -> None:

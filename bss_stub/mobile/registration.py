@@ -9,7 +9,7 @@ from msc.codec.identity import Cell, Tmsi
 class Registration:
     def __init__(self, mobile: MobileRr, plmn: str) -> None:
         self.tmsi: Tmsi | None = None
-        self.lac = mobile.air.cell.lac
+        self.lac = mobile.radio.cell.lac
         """The location area of the mobile's last location update."""
         self.outcome: str | None = None
         """During a location update, the change to report when the channel is released."""
@@ -18,19 +18,19 @@ class Registration:
 
     @property
     def is_due(self) -> bool:
-        return self.tmsi is not None and self.lac != self._mobile.air.cell.lac
+        return self.tmsi is not None and self.lac != self._mobile.radio.cell.lac
 
     def update(self) -> None:
         mobile = self._mobile
         kind = mm.NORMAL_UPDATE if self.is_due else mm.IMSI_ATTACH
         area = Cell(self.lac, None, self._plmn)
-        self.outcome, self.lac = "attach-refused", mobile.air.cell.lac
+        self.outcome, self.lac = "attach-refused", mobile.radio.cell.lac
         request = mm.LocationUpdatingRequest(update_type=kind, area=area, identity=mobile.identity)
-        mobile.air.establish(mobile, request)
+        mobile.radio.establish(mobile, request)
 
     def detach(self) -> None:
         mobile = self._mobile
-        mobile.air.establish(mobile, mm.ImsiDetachIndication(identity=mobile.identity))
+        mobile.radio.establish(mobile, mm.ImsiDetachIndication(identity=mobile.identity))
         self.tmsi = None
 
     def receive(self, message: Message) -> bool:

@@ -48,10 +48,15 @@ _STATUSES |= {U2WS: "requesting", U5: "terminating"}
 
 class MobileStack(MobileRr):
     def __init__(
-        self, config: Config, subscriber: Subscriber, air: CellRadio, timers: Timers, events: Events
+        self,
+        config: Config,
+        subscriber: Subscriber,
+        radio: CellRadio,
+        timers: Timers,
+        events: Events,
     ) -> None:
         self.subscriber = subscriber
-        self.air = air
+        self.radio = radio
         self.link = None
         self.reference = None
         self.priority = self.obtained = NORMAL
@@ -84,7 +89,7 @@ class MobileStack(MobileRr):
         return _STATUSES.get(self.state, "listening")
 
     def report(self, change: str, reason: str, **fields: object) -> None:
-        who = {"call": self.call, "bss": self.air.bss, "cell": self.air.cell}
+        who = {"call": self.call, "bss": self.radio.bss, "cell": self.radio.cell}
         if self.setup and self.call is None:
             who["group"] = self.setup.group.number
         now = {"change": change, "status": self.status, "priority": self.priority} | fields
@@ -144,7 +149,7 @@ class MobileStack(MobileRr):
 
     def on_group_channel(self, call: int, was_busy: bool | None) -> None:
         uplink = self.uplink
-        if call not in self.air.channels:
+        if call not in self.radio.channels:
             self.declined.discard(call)
         if call != self.call:
             self.select_call()
@@ -223,7 +228,7 @@ class MobileStack(MobileRr):
         attributes = self.control.attributes
         self.audio.mute()
         if (
-            self.air.has_voice
+            self.radio.has_voice
             and self.control.underlying_state in U2
             and U_ATT | COMM in attributes
         ):
@@ -302,11 +307,11 @@ class MobileStack(MobileRr):
         """
         if self.control.underlying_state in (U0P, U1):
             return
-        if self._joining and self._joining.number in self.air.channels:
+        if self._joining and self._joining.number in self.radio.channels:
             self.accept(self._joining, "the mobile was notified of the call")
             return
         endings = tuple(map(str, self.subscriber.rights))
-        ours = [r for r, _ in self.air.channels.values() if str(r.number).endswith(endings)]
+        ours = [r for r, _ in self.radio.channels.values() if str(r.number).endswith(endings)]
         wanted = [r for r in ours if r.number not in self.declined and r.number != self.call]
         best = max(wanted, key=lambda reference: reference.call_priority, default=None)
         if self.reference is None:

@@ -94,23 +94,23 @@ class MobileTable:
         self._timers = timers
         self._events = events
         for subscriber in lab.subscriber:
-            if (cell := lab.camps.get(subscriber.imsi)) and cell in cells:
+            if (cell := lab.initial_cells.get(subscriber.imsi)) and cell in cells:
                 self.mobiles[str(subscriber)] = mobile = self._new(subscriber, cell)
-                mobile.air.mobiles.append(mobile)
+                mobile.radio.mobiles.append(mobile)
 
     def _new(self, subscriber: Subscriber, cell: Cell) -> Mobile:
-        air = self.cells[cell]
-        return Mobile(self.lab, subscriber, air, self._timers, self._events, self._relocate)
+        radio = self.cells[cell]
+        return Mobile(self.lab, subscriber, radio, self._timers, self._events, self._relocate)
 
     def check_reachable(self, cell: Cell) -> None:
         bss = self.lab.bss_of_cell[cell]
         if cell not in self.cells and bss.name not in self.transfers:
-            advice = "control in its [bss.stub]" if bss.is_played else "rsl"
+            advice = "control in its [bss.stub]" if bss.has_emulated_mobiles else "rsl"
             raise MobileError(f"no mobile can be sent to {bss.name}: set {advice}")
 
     def _relocate(self, mobile: Mobile, cell: Cell, command: bytes | None) -> None:
-        name, origin, link = str(mobile.subscriber), mobile.air, mobile.link
-        mobile.depart()
+        name, origin, link = str(mobile.subscriber), mobile.radio, mobile.link
+        mobile.leave_cell()
         if command is None and cell in self.cells:
             reason = "the BSS handed the mobile over" if link else "the mobile has chosen the cell"
             mobile.enter(self.cells[cell], reason)
@@ -137,12 +137,12 @@ class MobileTable:
             send_mobile({"mobile": name, "cell": str(cell), "luggage": snapshot}, done)
 
     def _enter(self, mobile: Mobile, cell: Cell, command: bytes | None) -> str | None:
-        origin, mobile.air = mobile.air, self.cells[cell]
-        if command and not mobile.air.handover_access(mobile, command):
-            mobile.air = origin
+        origin, mobile.radio = mobile.radio, self.cells[cell]
+        if command and not mobile.radio.handover_access(mobile, command):
+            mobile.radio = origin
             return f"cell {cell} has no channel for the handover"
         mobile.enter(
-            mobile.air,
+            mobile.radio,
             "the mobile was handed over" if command else "the mobile has chosen the cell",
         )
         mobile.continue_move()
@@ -153,7 +153,7 @@ class MobileTable:
         name, mobile = str(subscriber), self._new(subscriber, cell)
         if duplicate := self.mobiles.pop(name, None):  # A restart has created it again.
             duplicate.leave_call("left", "the mobile has returned from another BSS")
-            duplicate.depart()
+            duplicate.leave_cell()
             duplicate.link = None
         if snapshot:
             _restore(mobile, snapshot)

@@ -55,7 +55,7 @@ def prefixed(value: bytes) -> bytes:
     return bytes([len(value)]) + value
 
 
-class Value(NamedTuple):
+class ValueCodec(NamedTuple):
     """How the value part of an information element is read and written."""
 
     decode: Callable[[bytes], Any]
@@ -68,11 +68,11 @@ class Value(NamedTuple):
         return self.decode(octets)
 
 
-OCTETS = Value(bytes, bytes)
+OCTETS = ValueCodec(bytes, bytes)
 
 
-def number(size: int, mask: int = -1) -> Value:
-    return Value(lambda v: int.from_bytes(v[:size]) & mask, lambda n: n.to_bytes(size), size)
+def number(size: int, mask: int = -1) -> ValueCodec:
+    return ValueCodec(lambda v: int.from_bytes(v[:size]) & mask, lambda n: n.to_bytes(size), size)
 
 
 class Priority(IntEnum):
@@ -90,9 +90,11 @@ NORMAL, EMERGENCY = Priority.NORMAL, Priority.EMERGENCY
 """Every uplink message uses these, and looking up an enum's member is slow in Python 3.11."""
 
 
-def talker_priority(mask: int) -> Value:
+def talker_priority(mask: int) -> ValueCodec:
     """The coding of a talker priority. Reserved values are read as normal (TS 44.068 §9.4.9)."""
-    return Value(lambda v: Priority(v[0] & mask if v[0] & mask < 3 else 0), lambda p: bytes([p]), 1)
+    return ValueCodec(
+        lambda v: Priority(v[0] & mask if v[0] & mask < 3 else 0), lambda p: bytes([p]), 1
+    )
 
 
 class Flaw(NamedTuple):

@@ -14,7 +14,7 @@ from dataclasses import MISSING, fields
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 from msc.codec import uncoded
-from msc.codec.base import BOTH, BSS, MSC, Message, Priority, Sender, Value
+from msc.codec.base import BOTH, BSS, MSC, Message, Priority, Sender, ValueCodec
 from msc.codec.bssmap_ie import ELEMENTS, Features, Segment
 from msc.codec.endpoint import Endpoint
 from msc.codec.field_types import Detail, Domain
@@ -39,7 +39,7 @@ _Layer3 = Annotated[bytes, Domain.MESSAGE]
 
 class Bssmap(Message):
     TYPE: ClassVar[int]
-    LAYOUT: ClassVar[list[tuple[str, int, Value, bool]]]
+    LAYOUT: ClassVar[list[tuple[str, int, ValueCodec, bool]]]
     UNREAD: ClassVar[bytes]
 
     def __init_subclass__(

@@ -4,7 +4,7 @@ from enum import IntEnum, IntFlag
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from msc.codec.base import OCTETS, DecodeError, Value, number, talker_priority
+from msc.codec.base import OCTETS, DecodeError, ValueCodec, number, talker_priority
 from msc.codec.endpoint import Endpoint
 from msc.codec.identity import CELL, CELLS, DESCRIPTIVE_REFERENCE, IDENTITY, Cell
 
@@ -93,36 +93,36 @@ def listed_circuits(first: int, circuit_list: bytes | None) -> list[int]:
     return [first + offset for offset in range(circuit_list[0] + 1) if status >> offset & 1]
 
 
-_CALL_ID = Value(lambda v: int.from_bytes(v, "little"), lambda n: n.to_bytes(4, "little"))
-_FLAG = Value(lambda _: True, lambda _: b"")
-_CAUSE = Value(
+_CALL_ID = ValueCodec(lambda v: int.from_bytes(v, "little"), lambda n: n.to_bytes(4, "little"))
+_FLAG = ValueCodec(lambda _: True, lambda _: b"")
+_CAUSE = ValueCodec(
     lambda v: int.from_bytes(v[:2] if v[0] & 0x80 else v[:1]),
     lambda cause: cause.to_bytes(1 + (cause > 0xFF)),
     1,
 )
-_ADDRESS = Value(_decode_address, lambda a: ip_address(a.host).packed + a.port.to_bytes(2))
-_SEGMENT = Value(
+_ADDRESS = ValueCodec(_decode_address, lambda a: ip_address(a.host).packed + a.port.to_bytes(2))
+_SEGMENT = ValueCodec(
     lambda v: Segment(v[0] >> 4, v[0] & 15, CELLS.decode(v[1:])),
     lambda s: bytes([s.total << 4 | s.number]) + CELLS.encode(s.cells),
     2,
 )
 
-ELEMENTS: dict[str, tuple[int, Value]] = {
+ELEMENTS: dict[str, tuple[int, ValueCodec]] = {
     "circuit": (0x01, number(2)),
     "cause": (0x04, _CAUSE),
     "cell": (0x05, CELL),
     "target": (0x05, CELL),
     "resource_priority": (0x06, number(1)),
-    "transaction": (0x07, Value(lambda v: v[1] & 15, lambda ti: bytes([0, ti]), 2)),
+    "transaction": (0x07, ValueCodec(lambda v: v[1] & 15, lambda ti: bytes([0, ti]), 2)),
     "imsi": (0x08, IDENTITY),
     "ciphering": (0x0A, OCTETS),
     "channel_type": (0x0B, OCTETS),
     "classmark": (0x12, OCTETS),
     "rr_cause": (0x15, number(1)),
     "layer3": (0x17, OCTETS),
-    "preferred_cells": (0x1A, Value(_decode_preferred, CELLS.encode, 1)),
+    "preferred_cells": (0x1A, ValueCodec(_decode_preferred, CELLS.encode, 1)),
     "response_request": (0x1B, _FLAG),
-    "circuit_list": (0x1E, Value(bytes, bytes, 2)),
+    "circuit_list": (0x1E, ValueCodec(bytes, bytes, 2)),
     "diagnostics": (0x1F, OCTETS),
     "chosen_channel": (0x21, number(1)),
     "identity": (0x29, IDENTITY),
@@ -133,7 +133,7 @@ ELEMENTS: dict[str, tuple[int, Value]] = {
     "reference": (0x37, DESCRIPTIVE_REFERENCE),
     "old_to_new": (0x3A, OCTETS),
     "new_to_old": (0x61, OCTETS),
-    "features": (0x69, Value(lambda v: Features(v[0] & 0x1F), lambda f: bytes([f]), 1)),
+    "features": (0x69, ValueCodec(lambda v: Features(v[0] & 0x1F), lambda f: bytes([f]), 1)),
     "priority": (0x6A, talker_priority(3)),
     "rejected_priority": (0x6A, talker_priority(3)),
     "emergency_set": (0x6B, _FLAG),
@@ -148,7 +148,10 @@ ELEMENTS: dict[str, tuple[int, Value]] = {
     "codecs": (0x7D, OCTETS),
     "codec": (0x7E, OCTETS),
     "call_id": (0x7F, _CALL_ID),
-    "call_ids": (0x80, Value(_decode_call_ids, lambda ids: b"".join(map(_CALL_ID.encode, ids)))),
+    "call_ids": (
+        0x80,
+        ValueCodec(_decode_call_ids, lambda ids: b"".join(map(_CALL_ID.encode, ids))),
+    ),
 }
 """The IEI and the coding of each element, by the name of its field in a message."""
 

@@ -1,7 +1,7 @@
 """Encodes and decodes BSSMAP messages, in the published coding or in that of the draft."""
 
 from msc.codec import uncoded
-from msc.codec.base import DecodeError, Flaw, Reader, Value, prefixed
+from msc.codec.base import DecodeError, Flaw, Reader, ValueCodec, prefixed
 from msc.codec.bssmap import (
     PUBLISHED,
     TYPES,
@@ -19,7 +19,7 @@ Element = tuple[int, bytes]
 _DRAFT_SIZES = FIXED_SIZES | {draft: FIXED_SIZES[iei] for iei, draft in DRAFT_IEIS.items()}
 
 
-def layout(kind: type[Bssmap], coding: Coding) -> list[tuple[str, int, Value, bool]]:
+def layout(kind: type[Bssmap], coding: Coding) -> list[tuple[str, int, ValueCodec, bool]]:
     """The draft has no feature flags, and its REJECT names only the rejected priority."""
     if not coding.draft:
         return kind.LAYOUT

@@ -3,7 +3,7 @@
 from enum import IntEnum, IntFlag
 from typing import Annotated
 
-from msc.codec.base import BSS, MSC, OCTETS, Priority, Value, number, talker_priority
+from msc.codec.base import BSS, MSC, OCTETS, Priority, ValueCodec, number, talker_priority
 from msc.codec.field_types import DETAIL, Detail, Domain
 from msc.codec.identity import IDENTITY, TMSI, CallReference, Identity, Tmsi
 from msc.codec.layer3 import BCC, CLASSMARK, GCC, NIBBLE, NO_KEY, Element, Layer3
@@ -77,13 +77,17 @@ def _decode_diagnostics(value: bytes) -> bytes | None:
 
 
 _PRIORITY = talker_priority(7)
-_ATTRIBUTES = Value(lambda v: Attributes(v[0]), lambda a: bytes([a]))
-_STATE = Value(lambda v: State(v[0]) if v[0] < 12 else None, lambda s: bytes([s]))
-_Reference = Annotated[CallReference, Element("V", Value(_decode_reference, _encode_reference, 4))]
+_ATTRIBUTES = ValueCodec(lambda v: Attributes(v[0]), lambda a: bytes([a]))
+_STATE = ValueCodec(lambda v: State(v[0]) if v[0] < 12 else None, lambda s: bytes([s]))
+_Reference = Annotated[
+    CallReference, Element("V", ValueCodec(_decode_reference, _encode_reference, 4))
+]
 _Group = Annotated[_Reference, Domain.NUMBER]
-_CAUSE = Value(_decode_cause, lambda cause: bytes([cause | 0x80]), 1)
+_CAUSE = ValueCodec(_decode_cause, lambda cause: bytes([cause | 0x80]), 1)
 _Cause = Annotated[int, Element("LV", _CAUSE), Domain.DTAP_CAUSE]
-_Diagnostics = Annotated[bytes | None, Element("tail", Value(_decode_diagnostics, bytes)), DETAIL]
+_Diagnostics = Annotated[
+    bytes | None, Element("tail", ValueCodec(_decode_diagnostics, bytes)), DETAIL
+]
 
 
 class GroupControl(Layer3):
@@ -122,7 +126,7 @@ class Setup(GroupControl, code=0x32, sender=BSS):
 class Connect(GroupControl, code=0x33, sender=MSC):
     reference: _Reference
     originator: Annotated[
-        bool, Element("half", Value(lambda v: bool(v[0] & 1), lambda flag: bytes([flag])))
+        bool, Element("half", ValueCodec(lambda v: bool(v[0] & 1), lambda flag: bytes([flag])))
     ]
     priority: Annotated[Priority, Element("half", _PRIORITY)] = Priority.NORMAL
     sms_indications: Annotated[int | None, Element("TV1", number(1), 0xD0)] = None

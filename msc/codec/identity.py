@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from msc.codec.base import DecodeError, Reader, Value
+from msc.codec.base import DecodeError, Reader, ValueCodec
 
 CALL_PRIORITIES = ("4", "3", "2", "1", "0", "B", "A")
 """The eMLPP levels, lowest first. Their codes on the wire are 1 to 7."""
@@ -132,11 +132,11 @@ def _encode_cells(cells: tuple[Cell, ...]) -> bytes:
     return bytes([form]) + b"".join(map(_cell_octets, cells))
 
 
-IDENTITY = Value(_decode_identity, _encode_identity, 1)
-TMSI = Value(Tmsi.from_bytes, lambda tmsi: tmsi.to_bytes(4), 4)
-CELLS = Value(_decode_cells, _encode_cells, 1)
-CELL = Value(_decode_cell, lambda c: _encode_cells((c,)), 1)
-LOCATION_AREA = Value(lambda v: _cell(4, v), _cell_octets, 5)
+IDENTITY = ValueCodec(_decode_identity, _encode_identity, 1)
+TMSI = ValueCodec(Tmsi.from_bytes, lambda tmsi: tmsi.to_bytes(4), 4)
+CELLS = ValueCodec(_decode_cells, _encode_cells, 1)
+CELL = ValueCodec(_decode_cell, lambda c: _encode_cells((c,)), 1)
+LOCATION_AREA = ValueCodec(lambda v: _cell(4, v), _cell_octets, 5)
 
 
 class CallReference(NamedTuple):
@@ -161,5 +161,5 @@ def _encode_flagged(ref: CallReference) -> bytes:
     return (ref.number << 5 | (not ref.broadcast) << 4 | ref.call_priority).to_bytes(4)
 
 
-REDUCED_REFERENCE = Value(_decode_flagged, _encode_flagged, 4)
-DESCRIPTIVE_REFERENCE = Value(_decode_flagged, lambda ref: _encode_flagged(ref) + b"\0", 5)
+REDUCED_REFERENCE = ValueCodec(_decode_flagged, _encode_flagged, 4)
+DESCRIPTIVE_REFERENCE = ValueCodec(_decode_flagged, lambda ref: _encode_flagged(ref) + b"\0", 5)

@@ -14,7 +14,7 @@ from msc.codec.base import (
     Message,
     Reader,
     Sender,
-    Value,
+    ValueCodec,
     number,
     prefixed,
 )
@@ -30,7 +30,7 @@ class Element(NamedTuple):
 
     format: Literal["V", "LV", "tail", "half", "TV1", "TLV"]
     """A "tail" is a second field inside the value of the preceding LV element."""
-    value: Value = OCTETS
+    value: ValueCodec = OCTETS
     iei: int | None = None
 
 
@@ -66,7 +66,7 @@ class Layer3(Message):
         return self.PROTOCOL
 
 
-class Incomprehension(Flaw):
+class ComprehensionRequired(Flaw):
     """An unknown element whose IEI says "comprehension required" (TS 24.007 §11.2.5)."""
 
 
@@ -155,9 +155,9 @@ def _optional(kind: type[Layer3], reader: Reader, flaws: list[Flaw]) -> dict[str
             if element and name not in values:
                 values[name] = element.value.read(octets, name)
             elif kind.PROTOCOL == GCC:  # MM and RR messages declare only the elements that we use.
-                flaw = Incomprehension if iei < 0x10 else Flaw
+                flaw = ComprehensionRequired if iei < 0x10 else Flaw
                 flaws.append(flaw(f"element {iei:#04x} is unknown or repeated", False))
         except DecodeError as error:
-            flaw = Incomprehension if iei < 0x10 and kind.PROTOCOL == GCC else Flaw
+            flaw = ComprehensionRequired if iei < 0x10 and kind.PROTOCOL == GCC else Flaw
             flaws.append(flaw(f"element {iei:#04x}: {error}", element is not None))
     return values

@@ -3,7 +3,7 @@
 from enum import IntEnum
 from typing import Annotated
 
-from msc.codec.base import BOTH, BSS, MSC, Value
+from msc.codec.base import BOTH, BSS, MSC, ValueCodec
 from msc.codec.field_types import DETAIL, Domain
 from msc.codec.identity import CALL_PRIORITIES, IDENTITY, LOCATION_AREA, Cell, Identity
 from msc.codec.layer3 import CLASSMARK, MM, NIBBLE, NO_KEY, OCTET, Element, Layer3
@@ -19,7 +19,7 @@ class Cause(IntEnum):
     CALL_NOT_IDENTIFIED = 38
 
 
-_LEVEL = Value(
+_LEVEL = ValueCodec(
     lambda v: CALL_PRIORITIES[(v[0] & 7) - 1] if v[0] & 7 else None,
     lambda level: bytes([CALL_PRIORITIES.index(level) + 1]),
 )

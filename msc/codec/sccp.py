@@ -5,7 +5,7 @@ from dataclasses import fields
 from struct import Struct
 from typing import Any, ClassVar, NamedTuple
 
-from msc.codec.base import OCTETS, DecodeError, Message, Reader, Value, prefixed
+from msc.codec.base import OCTETS, DecodeError, Message, Reader, ValueCodec, prefixed
 
 MANAGEMENT_SSN, MSC_SSN, BSSAP_SSN = 1, 8, 254
 SSA, SSP, SST, SOR, SOG, SSC = range(1, 7)
@@ -50,8 +50,8 @@ def _encode_address(address: Address) -> bytes:
     return bytes([form | bool(ssn) << 1 | bool(code)]) + code + ssn + address.title[1:]
 
 
-_ADDRESS = Value(_decode_address, _encode_address, 1)
-_SEGMENT = Value(
+_ADDRESS = ValueCodec(_decode_address, _encode_address, 1)
+_SEGMENT = ValueCodec(
     lambda v: Segment(v[0] > 0x7F, v[0] & 0x0F, v[1:4]),
     lambda s: bytes([s.is_first << 7 | s.remaining]) + s.reference,
     4,

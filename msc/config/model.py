@@ -147,7 +147,7 @@ class Bss(Table):
         return self._cells.get(named[:2]) if named else None
 
     @property
-    def is_played(self) -> bool:
+    def has_emulated_mobiles(self) -> bool:
         """Whether the lab emulates the mobiles, as it does for a stub and a BSC with `rsl`."""
         return bool(self.rsl) or not self.external
 
@@ -281,9 +281,9 @@ class Config(Table):
         return {name: imsi for imsi, name in self.subscriber_names.items()}
 
     @cached_property
-    def camps(self) -> dict[str, Cell]:
+    def initial_cells(self) -> dict[str, Cell]:
         """The cell that each mobile starts in, by IMSI. By default the nth is in the nth cell."""
-        cells = [cell for bss in self.bss if bss.is_played for cell in bss.cells]
+        cells = [cell for bss in self.bss if bss.has_emulated_mobiles for cell in bss.cells]
         return {
             subscriber.imsi: subscriber.cell or cells[index % len(cells)]
             for index, subscriber in enumerate(self.subscriber)

@@ -185,7 +185,7 @@ class ControlServer:
         if not task.cancelled() and isinstance(error := task.exception(), Exception):
             report_crash(self._events, error)
 
-    async def rehearse(self) -> None:
+    async def warm_up(self) -> None:
         """Make the libraries import and compile now, so that no later request stalls the links."""
         for op in self._operations.catalogue().values():
             with suppress(OperationError):

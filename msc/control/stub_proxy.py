@@ -56,7 +56,11 @@ class StubProxy(Operations):
     ) -> Any:
         """Forward an action to the stub that has this mobile."""
         config = self._msc.config
-        cells = {str(s): config.camps[s.imsi] for s in config.subscriber if s.imsi in config.camps}
+        cells = {
+            str(s): config.initial_cells[s.imsi]
+            for s in config.subscriber
+            if s.imsi in config.initial_cells
+        }
         home = config.bss_of_cell[find(cells, mobile, "mobile")]
         try:
             target = cell and str(config.cell_named(cell))

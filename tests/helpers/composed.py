@@ -171,7 +171,7 @@ def story(rule=None, side="MSC msc", is_proven=True, **call):
                     "FAIL" if is_proven and rule.whose != "ours" else "REMARK"
                 )
                 assert f"is against the {side}. See frames " in result.detail
-                assert 0 < len(result.rungs) < 30
+                assert 0 < len(result.entries) < 30
 
         test.rule = rule
         return test

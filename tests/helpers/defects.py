@@ -43,7 +43,7 @@ def on(kind, wrapper):
         def handle(obey, message):
             if not isinstance(message, kind):
                 return obey(message)
-            wrapper(call.arbiter, obey, message)
+            wrapper(call.uplink_control, obey, message)
             return True
 
         wrap(call, "on_message", handle)
@@ -56,7 +56,9 @@ def ignores(kind):
 
 
 def uplink_control_does(name, wrapper):
-    return in_each_call(lambda c: wrap(c.arbiter, name, lambda *args: wrapper(c.arbiter, *args)))
+    return in_each_call(
+        lambda c: wrap(c.uplink_control, name, lambda *args: wrapper(c.uplink_control, *args))
+    )
 
 
 def sends_with(kind, **wrong):
@@ -76,72 +78,76 @@ def loses(kind, direction="send"):
     return lambda bss: setattr(bss, "faults", SimpleNamespace(armed=True, apply=apply))
 
 
-def keeps_the_talker(arbiter, obey, message):
-    talker, arbiter.talker = arbiter.talker, None
+def keeps_the_talker(uplink_control, obey, message):
+    talker, uplink_control.talker = uplink_control.talker, None
     obey(message)
-    arbiter.talker = talker
+    uplink_control.talker = talker
 
 
-def stays_busy(arbiter, release, cause):
-    priority = arbiter._priority
+def stays_busy(uplink_control, release, cause):
+    priority = uplink_control._priority
     release(cause)
-    arbiter._set_priority(priority)
+    uplink_control._set_priority(priority)
 
 
-def obeys_any_seized(arbiter, obey, message):
-    arbiter._priority = None
+def obeys_any_seized(uplink_control, obey, message):
+    uplink_control._priority = None
     obey(message)
 
 
-def shows_free_with_a_talker(arbiter, set_state, priority):
-    set_state(None if arbiter.talker else priority)
+def shows_free_with_a_talker(uplink_control, set_state, priority):
+    set_state(None if uplink_control.talker else priority)
 
 
-def asks_on_a_cells_connection(arbiter, _, request):
-    next(iter(arbiter.call.resources.values()))._connection.send(request)
+def asks_on_a_cells_connection(uplink_control, _, request):
+    next(iter(uplink_control.call.resources.values()))._connection.send(request)
 
 
-def frees_after_an_eviction(arbiter, obey, message):
-    had_talker = arbiter.talker
+def frees_after_an_eviction(uplink_control, obey, message):
+    had_talker = uplink_control.talker
     obey(message)
     if had_talker:
         obey(FREE)
 
 
-def releases_the_new_talker(arbiter, obey, message):
-    had_talker = arbiter.talker
+def releases_the_new_talker(uplink_control, obey, message):
+    had_talker = uplink_control.talker
     obey(message)
     if had_talker:
-        arbiter.call.connection.send(Indication(cause=9, priority=message.priority))
+        uplink_control.call.connection.send(Indication(cause=9, priority=message.priority))
 
 
-def keeps_the_first_priority(arbiter, obey, message):
-    obey(message if arbiter._priority is None else replace(message, priority=arbiter._priority))
+def keeps_the_first_priority(uplink_control, obey, message):
+    obey(
+        message
+        if uplink_control._priority is None
+        else replace(message, priority=uplink_control._priority)
+    )
 
 
-def remembers_the_priority(arbiter, obey, message):
-    if arbiter._priority is not EMERGENCY:
+def remembers_the_priority(uplink_control, obey, message):
+    if uplink_control._priority is not EMERGENCY:
         obey(message)
 
 
 def resets_by_itself(call):
     def request(forward, mobile, message):
         forward(mobile, message)
-        call.arbiter.on_message(bssmap.EmergencyResetCommand())
+        call.uplink_control.on_message(bssmap.EmergencyResetCommand())
 
     wrap(call, "reset_request", request)
 
 
-def only_clears_the_mode(arbiter, _, message):
-    arbiter._emergency_mode = False
-    arbiter.call.announce()
+def only_clears_the_mode(uplink_control, _, message):
+    uplink_control._emergency_mode = False
+    uplink_control.call.announce()
 
 
 def without_voice(bss):
     bss.rtp_host = None
 
 
-def then_frees(arbiter, obey, message):
+def then_frees(uplink_control, obey, message):
     obey(message)
     obey(FREE)
 
@@ -159,7 +165,7 @@ DEFECTS = {
     "SU-07": without_voice,
     "TE-01": ignores(gcc.TerminationReject),
     "TE-02": ignores(gcc.GetStatus),
-    "UL-01": in_each_call(lambda call: call.arbiter.on_message(FREE)),
+    "UL-01": in_each_call(lambda call: call.uplink_control.on_message(FREE)),
     "UL-02": uplink_control_does("_set_priority", shows_free_with_a_talker),
     "UL-03": uplink_control_does("_request", asks_on_a_cells_connection),
     "UL-04": sends_with(Indication, cause=0x20),
@@ -185,9 +191,15 @@ DEFECTS = {
     "TP-08": on(Seized, obeys_any_seized),
     "TP-09": on(Seized, obeys_any_seized),
     "TP-10": on(
-        Reject, lambda arbiter, obey, m: (obey(m), arbiter._set_priority(m.rejected_priority))
+        Reject,
+        lambda uplink_control, obey, m: (
+            obey(m),
+            uplink_control._set_priority(m.rejected_priority),
+        ),
     ),
-    "TP-11": on(Reject, lambda arbiter, obey, m: (obey(m), arbiter.evict("REJECT came"))),
+    "TP-11": on(
+        Reject, lambda uplink_control, obey, m: (obey(m), uplink_control.evict("REJECT came"))
+    ),
     "TP-12": on(Reject, lambda _, obey, m: obey(replace(m, rejected_priority=None))),
     "TP-13": loses(Indication),
     "TP-14": sends_with(Indication, priority=NORMAL),
@@ -200,5 +212,5 @@ DEFECTS = {
     "HO-01": loses(bssmap.HandoverComplete),
     "HO-02": loses(Indication),
     "HO-03": ignores(bssmap.HandoverCommand),
-    "HO-04": on(bssmap.HandoverSucceeded, lambda arbiter, *_: arbiter.released(1)),
+    "HO-04": on(bssmap.HandoverSucceeded, lambda uplink_control, *_: uplink_control.released(1)),
 }

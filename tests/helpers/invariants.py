@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from bss_stub.bss.bss import StubBss
-from bss_stub.bss.priority_arbiter import PriorityArbiter
+from bss_stub.bss.priority_uplink import PriorityUplinkControl
 from bss_stub.mobile.mobile import MobileError
 from msc.anchor.msc import Msc
 from msc.codec.base import Priority
@@ -30,10 +30,10 @@ def check_at_rest(net, with_emergency_mode=True):
     for name, stub in stubs.items():
         for reference, call in stub.calls.items():
             assert reference in anchors, f"{name} has a call that the anchor has not"
-            uplink, state = anchors[reference].uplink, call.arbiter.state
+            uplink, state = anchors[reference].uplink, call.uplink_control.state
             is_busy = uplink.talker is not None or uplink.is_broadcast
             assert state.is_busy == is_busy, f"{name} and the anchor differ on busy or free"
-            if isinstance(call.arbiter, PriorityArbiter):
+            if isinstance(call.uplink_control, PriorityUplinkControl):
                 priority = uplink.talker.priority if uplink.talker else None
                 assert state.priority == priority, f"{name} and the anchor differ on the priority"
                 is_same = state.emergency_mode == uplink.emergency_mode
@@ -72,7 +72,7 @@ def check_usable(net):
     let_go()
     net.advance(16)
     members = [m for m in mobiles() if str(m.call).endswith(tuple(map(str, m.subscriber.rights)))]
-    waiting = {(m.air.bss, m.call): m for m in members if m.uplink and not m.reference.broadcast}
+    waiting = {(m.radio.bss, m.call): m for m in members if m.uplink and not m.reference.broadcast}
     for _ in range(3):
         for key, mobile in list(waiting.items()):
             with suppress(MobileError):

@@ -13,9 +13,9 @@ from msc.control.msc_operations import MscOperations
 from msc.control.operation import OperationError
 from msc.events import DEBUG, Events, Kind
 from msc.timers import Timers
-from vgcs_lab.capture.rung import from_events
 from vgcs_lab.lab import plan
 from vgcs_lab.ladder import text
+from vgcs_lab.ladder.events import from_events
 
 DIALECTS = {
     "terse": {"optional_elements": False, "cell_form": "ci"},
@@ -115,15 +115,15 @@ class Network:
     def add_stub(self, name):
         stub = self.add(name, partial(StubBss, self.config, self.row(name)))
         others = [bss.name for bss in self.config.bss]
-        stub.population.transfers = {other: partial(self._carry, name, other) for other in others}
+        stub.mobile_table.transfers = {other: partial(self._carry, name, other) for other in others}
         return stub
 
     def restart_stub(self, name):
         """With the mobiles that it had, so that none is there twice."""
-        had = {known: mobile.air.cell for known, mobile in self.nodes[name].mobiles.items()}
+        had = {known: mobile.radio.cell for known, mobile in self.nodes[name].mobiles.items()}
         stub = self.add_stub(name)
         while stub.mobiles:
-            stub.mobiles.popitem()[1].depart()
+            stub.mobiles.popitem()[1].leave_cell()
         for known, cell in had.items():
             self.operate(name).arrive(known, cell)
 

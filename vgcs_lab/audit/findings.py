@@ -62,8 +62,8 @@ class CallFindings:
         first = min(map(frame, evidence))
         before = [frame(entry) for entry in self.recent if frame(entry) < first][-_LADDER:]
         around = [entry for entry in self.recent if frame(entry) >= first][:_LADDER]
-        rungs = {id(entry): entry for entry in (*finding.ladder, *around, *evidence)}
-        finding.ladder = sorted(rungs.values(), key=frame)
+        entries = {id(entry): entry for entry in (*finding.ladder, *around, *evidence)}
+        finding.ladder = sorted(entries.values(), key=frame)
         since = finding.frames[0] or min(before, default=first)
         finding.frames = since, frame(self.recent[-1])
 

@@ -48,7 +48,7 @@ def _result(finding: Finding, call: Call, name: str, subject: str, stats: Captur
         f"{subject}: {rule.title}",
         verdict,
         detail="\n".join(filter(None, lines)),
-        rungs=finding.ladder,
+        entries=finding.ladder,
         parties=sorted(parties_of(finding.ladder), key=lambda node: node != call.record.msc),
         id=rule.id,
         clause=rule.clause,

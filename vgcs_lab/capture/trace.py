@@ -71,7 +71,7 @@ class Trace:
     """Reads one file. A configuration gives point codes their names, and each BSS its coding."""
 
     def __init__(self, config: Config | None = None) -> None:
-        self.rungs: list[Entry] = []
+        self.entries: list[Entry] = []
         self.warnings: list[str] = []
         self.stats = CaptureStats()
         self.correlator = Correlator()
@@ -87,7 +87,7 @@ class Trace:
 
     def read(self, path: Path) -> None:
         """Read the whole file into memory. `follow` reads it as a stream instead."""
-        self.rungs += (decoded.entry for decoded in self.follow(path) if decoded.entry.title)
+        self.entries += (decoded.entry for decoded in self.follow(path) if decoded.entry.title)
 
     def follow(self, path: Path) -> Iterator[DecodedMessage]:
         for link_message in self._link_messages(path):

@@ -345,7 +345,7 @@ class PhoneActor(MobileActor):
         super().__init__(lab, name, None)
         self._imsi = imsi
         self._phone_driver = phone_driver
-        self._cell = lab.config.camps[imsi]
+        self._cell = lab.config.initial_cells[imsi]
         self._msc = lab.msc(lab.config.msc_of(lab.config.bss_of_cell[self._cell]))
 
     async def _do(self, operation: Operation, arguments: Json) -> None:

@@ -72,7 +72,7 @@ def _subject(values: Vocabulary, actor: str, text: str) -> tuple[Category, str, 
             raise ValueError(f"there is no event {lower!r}; {suggest(lower, vocabulary.EVENTS)}")
         if kind == "BSS" and not Kind(lower).from_stub:
             raise ValueError(f"{lower} is an event of an MSC: expect it there, with bss={actor}")
-        if any(bss.name == actor and not bss.is_played for bss in config.bss):
+        if any(bss.name == actor and not bss.has_emulated_mobiles for bss in config.bss):
             raise ValueError(f"{actor} is external and shows no events: expect a message of it")
         return "event", lower, vocabulary.event_fields(lower)
     name = _TCAP.get(standard_name(text)) or message_name(text)

@@ -39,7 +39,7 @@ class Journal:
         """Each mobile's last event."""
         self.moved_mobiles: set[str] = set()
         """The names of the mobiles that have changed their cell."""
-        self.is_keeping = True
+        self.keeps_events = True
         self.unawaited: dict[Coroutine[Any, Any, Any], str] = {}
         self.expecting_tasks: dict[asyncio.Task[Any] | None, str] = {}
         """The tasks that have expected something, with the file and line where each last did."""
@@ -59,7 +59,7 @@ class Journal:
             self.mobiles[event["subscriber"]] = event
             if event["change"] == "moved":
                 self.moved_mobiles.add(event["subscriber"])
-        if self.is_keeping and len(self.events) < MAX_EVENTS:
+        if self.keeps_events and len(self.events) < MAX_EVENTS:
             self.events.append(event)
         self._added.set()
 
@@ -178,7 +178,7 @@ class Journal:
             )
         return line
 
-    def faults(self, start: int = 0, peers_until: float = inf) -> list[str]:
+    def unexpected_errors(self, start: int = 0, peers_until: float = inf) -> list[str]:
         """List unexpected crashes, and unexpected messages that an MSC discarded before a time."""
         return [
             f"{event['node']}: {event['reason']}"

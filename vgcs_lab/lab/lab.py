@@ -22,7 +22,7 @@ from msc.events import Kind
 from msc.node import Node
 from msc.server import MscNode
 from vgcs_lab.capture import files as capture_files
-from vgcs_lab.capture.rung import Rung, from_events
+from vgcs_lab.capture.entry import Entry
 from vgcs_lab.lab import plan, preflight
 from vgcs_lab.lab.actors import Actor, MobileActor, PhoneActor, must_be_awaited
 from vgcs_lab.lab.journal import Journal
@@ -30,6 +30,7 @@ from vgcs_lab.lab.members import LocalMember, Member, NodeState, ProcessMember
 from vgcs_lab.lab.phone_drivers import PhoneDriver
 from vgcs_lab.lab.vocabulary import Vocabulary
 from vgcs_lab.ladder import text
+from vgcs_lab.ladder.events import from_events
 from vgcs_lab.radio.node import RadioNode
 
 
@@ -85,9 +86,9 @@ class Lab:
 
     def mobile(self, name: str) -> MobileActor:
         imsi = find(self.config.imsis, name, "subscriber")
-        cell = self.config.camps.get(imsi)
+        cell = self.config.initial_cells.get(imsi)
         bss = self.config.bss_of_cell[cell] if cell else None
-        if self.phone_driver and bss and not bss.is_played:
+        if self.phone_driver and bss and not bss.has_emulated_mobiles:
             return PhoneActor(self, name, imsi, self.phone_driver)
         return MobileActor(self, name, bss.name if bss else None)
 
@@ -96,12 +97,12 @@ class Lab:
             return self.msc(name)
         return self.bss(name) if name in self.config.names.values() else self.mobile(name)
 
-    def rungs(self, events: list[Json]) -> list[Rung]:
+    def entries(self, events: list[Json]) -> list[Entry]:
         return from_events(events, self.config)
 
     def ladder(self) -> str:
         """Draw the messages since the lab was ready, with the MSCs' decisions between them."""
-        return text.draw(self.rungs(self.journal.events[self._ready_at :]), self.parties)
+        return text.draw(self.entries(self.journal.events[self._ready_at :]), self.parties)
 
     @property
     def parties(self) -> list[str]:
@@ -180,7 +181,7 @@ class Lab:
     @property
     def hosts(self) -> list[str]:
         """The BSSs whose mobiles the lab simulates."""
-        return [bss.name for bss in self.config.bss if bss.is_played]
+        return [bss.name for bss in self.config.bss if bss.has_emulated_mobiles]
 
     def _stub_command(self) -> list[str]:
         return ["bss_stub", "run", str(self._file), *["--traffic"] * self._has_traffic]
@@ -223,7 +224,7 @@ class Lab:
             for b in bsss
             if b.name in self.stubs or (with_radio and b.rsl and b.name in names)
         ]
-        for imsi, cell in config.camps.items():
+        for imsi, cell in config.initial_cells.items():
             if config.bss_of_cell[cell].name in homes:
                 name = config.subscriber_names[imsi]
                 awaited[Kind.MOBILE, name] = f"mobile {name}"
@@ -298,7 +299,7 @@ class Lab:
     async def _return_mobiles(self) -> None:
         """Move each mobile back to its first cell. One that has been lost is created there."""
         journal, config = self.journal, self.config
-        homes = {config.subscriber_names[imsi]: cell for imsi, cell in config.camps.items()}
+        homes = {config.subscriber_names[imsi]: cell for imsi, cell in config.initial_cells.items()}
         homes = {name: cell for name, cell in homes.items() if name in journal.moved_mobiles}
 
         def are_home() -> bool:

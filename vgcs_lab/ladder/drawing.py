@@ -44,15 +44,17 @@ def draw(
         for name in lanes
         if name not in present
     ]
-    rungs, start = chain(first, rest), message_filter.start or 0
+    entries, start = chain(first, rest), message_filter.start or 0
     if drawing is LadderFormat.TEXT:
         is_coloured = console.is_terminal
-        for row in text.rows(rungs, parties, start, with_frames):
+        for row in text.rows(entries, parties, start, with_frames):
             console.print(row.styled()) if is_coloured else print(row)
     elif drawing is LadderFormat.SVG:
-        sys.stdout.writelines(f"{s}\n" for s in export.svg(rungs, parties, start, with_frames))
+        sys.stdout.writelines(f"{s}\n" for s in export.svg(entries, parties, start, with_frames))
     else:
-        size = sum(sys.stdout.write(f"{s}\n") for s in export.mermaid(rungs, parties, with_frames))
+        size = sum(
+            sys.stdout.write(f"{s}\n") for s in export.mermaid(entries, parties, with_frames)
+        )
         if size > export.MERMAID_LIMIT:
             notes.append(
                 f"Mermaid renders at most {export.MERMAID_LIMIT} characters, but this has {size};"

@@ -14,24 +14,24 @@ _UNDRAWN |= {Kind.LINK_UP, Kind.LINK_DOWN, Kind.READY, Kind.NOTICE, Kind.CONFIRM
 
 def from_events(events: Iterable[Json], config: Config) -> list[Entry]:
     """Return the messages as the MSCs saw them, with their decisions in between."""
-    rungs = []
+    entries = []
     for event in sorted(events, key=lambda event: event["time"]):
         kind, node, when = event["event"], event["node"], event["time"]
         if kind == HEADING:
-            rungs.append(Entry(when, None, None, event["reason"]))
+            entries.append(Entry(when, None, None, event["reason"]))
         elif kind == Kind.FAULT or (node in config.mscs and kind not in {*_UNDRAWN, Kind.MESSAGE}):
             who = event.get("subscriber") or event.get("dispatcher") or event.get("cell")
             action = kind == Kind.DISPATCHER and event["action"]
             title = " ".join(filter(None, [event.get("rule"), kind, action]))
             about = ", ".join(filter(None, [who or event.get("bss"), event.get("priority")]))
-            rungs.append(
+            entries.append(
                 Entry(when, node, None, title, f"{about and f'({about}) '}{event['reason']}")
             )
         elif kind == Kind.MESSAGE and node in config.mscs:
             name, is_sent = event["message"], event["reason"] == "sent"
             ends = (node, event["peer"]) if is_sent else (event["peer"], node)
             if is_sent or event["peer"] not in config.mscs:
-                rungs.append(
+                entries.append(
                     Entry(when, *ends, name, event["summary"], bytes.fromhex(event["octets"]))
                 )
-    return rungs
+    return entries

@@ -14,7 +14,9 @@ MERMAID_LIMIT = 50_000
 _LINE, _LEFT, _TOP, _GAP, _WRAP = 13, 150, 56, 420, 64
 
 
-def mermaid(rungs: Iterable[Entry], parties: list[str], with_frames: bool = False) -> Iterator[str]:
+def mermaid(
+    entries: Iterable[Entry], parties: list[str], with_frames: bool = False
+) -> Iterator[str]:
     def safe(text: str) -> str:
         return re.sub(r"[^\w .,=/|()-]", lambda match: f"#{ord(match[0])};", text.strip())
 
@@ -27,7 +29,7 @@ def mermaid(rungs: Iterable[Entry], parties: list[str], with_frames: bool = Fals
     ids: dict[str, str] = {}
     yield "sequenceDiagram"
     yield from declare(parties)
-    for entry in rungs:
+    for entry in entries:
         if entry.source and entry.target:
             yield from declare((entry.source, entry.target))
             words = f"{_title(entry, with_frames)} {entry.detail}"
@@ -44,12 +46,12 @@ def _text(x: float, y: int, style: str, words: str) -> str:
 
 
 def svg(
-    rungs: Iterable[Entry], parties: list[str], start: float = 0, with_frames: bool = False
+    entries: Iterable[Entry], parties: list[str], start: float = 0, with_frames: bool = False
 ) -> Iterator[str]:
     """Buffer the arrows in a file, because SVG starts with a size that is known only at the end."""
     xs, y = {party: _LEFT + number * _GAP for number, party in enumerate(parties)}, _TOP
     with tempfile.TemporaryFile("w+", encoding="utf-8") as body:
-        for entry in rungs:
+        for entry in entries:
             if not (entry.source and entry.target):
                 continue
             x1, x2 = (

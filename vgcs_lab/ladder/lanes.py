@@ -8,10 +8,10 @@ from msc.codec.base import Sender
 from vgcs_lab.capture.entry import Entry
 
 
-def parties_of(rungs: Iterable[Entry]) -> list[str]:
+def parties_of(entries: Iterable[Entry]) -> list[str]:
     """Return the nodes in order of appearance, but first those that a message shows to be MSCs."""
     is_msc: dict[str, bool] = {}
-    for entry in rungs:
+    for entry in entries:
         is_map, sender = entry.title in map_codec.MESSAGES, bssap.SENDERS.get(entry.title)
         for node, proof in ((entry.target, Sender.BSS), (entry.source, Sender.MSC)):
             if node:

@@ -45,12 +45,12 @@ def _lanes(count: int, step: int, start: int, end: int | None) -> str:
 
 
 def rows(
-    rungs: Iterable[Entry], parties: list[str], start: float, with_frames: bool = False
+    entries: Iterable[Entry], parties: list[str], start: float, with_frames: bool = False
 ) -> Iterator[Row]:
     """A party that is not among `parties` gets a lane when it appears, under a new heading."""
     columns: dict[str, int] = {}
     lanes, step, is_empty = dict.fromkeys(parties), 0, True
-    for entry in rungs:
+    for entry in entries:
         lanes.update((end, None) for end in (entry.source, entry.target) if end)
         if is_empty or len(lanes) > len(columns):
             names = [printable(party) for party in lanes]
@@ -74,13 +74,15 @@ def rows(
         yield Row(title="(no messages)", style="")
 
 
-def _whole(rungs: list[Entry], parties: list[str]) -> Iterator[Row]:
-    return rows(rungs, parties, rungs[0].time if rungs else 0, all(entry.frame for entry in rungs))
+def _whole(entries: list[Entry], parties: list[str]) -> Iterator[Row]:
+    return rows(
+        entries, parties, entries[0].time if entries else 0, all(entry.frame for entry in entries)
+    )
 
 
-def lines(rungs: list[Entry], parties: list[str]) -> list[Text]:
-    return [row.styled() for row in _whole(rungs, parties)]
+def lines(entries: list[Entry], parties: list[str]) -> list[Text]:
+    return [row.styled() for row in _whole(entries, parties)]
 
 
-def draw(rungs: list[Entry], parties: list[str]) -> str:
-    return "\n".join(map(str, _whole(rungs, parties)))
+def draw(entries: list[Entry], parties: list[str]) -> str:
+    return "\n".join(map(str, _whole(entries, parties)))

@@ -4,7 +4,7 @@ from enum import Enum, auto
 from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
-from bss_stub.bss.voice import Stream
+from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile import checks
 from bss_stub.mobile.radio import MobileRr, UplinkState
 from msc.codec import layer3, rr
@@ -46,7 +46,7 @@ class RadioChannel:
         self.is_busy = True
         self.state = ChannelState.ACTIVE
         self._radio_timer = Timer(cell.timers)
-        self._stream: Stream | None = None
+        self._stream: RtpStream | None = None
 
     def _to_bsc(self, kind: Type, *elements: tuple[Ie, bytes]) -> None:
         if self.state is not ChannelState.RELEASED:
@@ -156,7 +156,7 @@ class RadioChannel:
 
     def _connect_rtp(self, message: Rsl) -> None:
         if self._stream is None:
-            self._stream = Stream(self.cell.rtp_host, None, self._play, self.cell.events)
+            self._stream = RtpStream(self.cell.rtp_host, None, self._play, self.cell.events)
         host, port = message.elements.get(Ie.REMOTE_IP), message.elements.get(Ie.REMOTE_PORT)
         if host and port:
             self._stream.remote = Endpoint(str(ip_address(host)), int.from_bytes(port))

@@ -26,8 +26,8 @@ class RadioNode(MobilesNode):
         assert row.rsl
         host = rtp_host(row.stub.rtp_host)
         for cell in row.cells:
-            cells[cell] = air = RslCell(cell, row, host, clock.timers, self.events)
-            links.keep_connected(row.rsl, air.connected)
+            cells[cell] = radio = RslCell(cell, row, host, clock.timers, self.events)
+            links.keep_connected(row.rsl, radio.connected)
         mobile_table = MobileTable(self.config, cells, clock.timers, self.events)
         self._enable_transfers(mobile_table)
         self.operations = RadioOperations(mobile_table)

@@ -56,16 +56,16 @@ def _arrow(entry: Entry, xs: dict[str, int]) -> str:
     return f'<svg {size} role="img" aria-label="{label}">{shape}</svg>'
 
 
-def _ladder(rungs: list[Entry], parties: list[str]) -> str:
-    involved = {end for entry in rungs for end in (entry.source, entry.target)}
+def _ladder(entries: list[Entry], parties: list[str]) -> str:
+    involved = {end for entry in entries for end in (entry.source, entry.target)}
     lanes = [party for party in parties if party in involved]
     xs = {party: _LANE * n + _LANE // 2 for n, party in enumerate(lanes)}
     names = "".join(f'<span style="width:{_LANE}px">{_text(party)}</span>' for party in lanes)
     styles = "frame number", "time number", "lanes tight", "words"
-    has_frames = any(entry.frame for entry in rungs)
+    has_frames = any(entry.frame for entry in entries)
     rows = [_row("Frame" * has_frames, "s", names, "", tag="th", styles=styles)]
-    for entry in rungs[-_MAX_ROWS:]:
-        when, title = f"{entry.time - rungs[0].time:.3f}", _text(entry.title)
+    for entry in entries[-_MAX_ROWS:]:
+        when, title = f"{entry.time - entries[0].time:.3f}", _text(entry.title)
         if entry.source is None:
             rows.append(_row("", when, "", f"<b>{title}</b>", styles=styles))
         elif entry.target is None:
@@ -75,13 +75,13 @@ def _ladder(rungs: list[Entry], parties: list[str]) -> str:
             way = _text(f"{entry.source} → {entry.target}")
             words = f"<b>{title}</b> <small>{way}</small> {_text(entry.detail)}"
             rows.append(_row(str(entry.frame or ""), when, _arrow(entry, xs), words, styles=styles))
-    cut = len(rungs) - _MAX_ROWS
+    cut = len(entries) - _MAX_ROWS
     note = f'<p class="quiet">The first {cut} rows are left out.</p>' if cut > 0 else ""
     return f'{note}<table class="ladder"><thead>{rows[0]}</thead>{"".join(rows[1:])}</table>'
 
 
 def _case(number: int, result: Result) -> str:
-    frames = [entry.frame for entry in result.rungs if entry.frame]
+    frames = [entry.frame for entry in result.entries if entry.frame]
     facts = [
         result.clause,
         RULE_ORIGINS.get(result.whose),
@@ -89,7 +89,7 @@ def _case(number: int, result: Result) -> str:
     ]
     facts.append((frames and f"frames {min(frames)} to {max(frames)}") or "")
     timings = [(_text(step), f"{seconds * 1000:.1f}") for step, seconds in result.timings]
-    has_ladder = result.rungs and result.verdict not in (Verdict.SKIPPED, Verdict.UNSUPPORTED)
+    has_ladder = result.entries and result.verdict not in (Verdict.SKIPPED, Verdict.UNSUPPORTED)
     return "".join(
         [
             f'<section id="case-{number}"><h3>{_badge(result.verdict)} ',
@@ -97,7 +97,7 @@ def _case(number: int, result: Result) -> str:
             f'<p class="quiet">{" · ".join(_text(fact) for fact in facts if fact)}</p>',
             f"<pre>{_text(result.detail)}</pre>" if result.detail else "",
             _table(("Timing", "ms"), timings, "", "number") if timings else "",
-            _ladder(result.rungs, result.parties) if has_ladder else "",
+            _ladder(result.entries, result.parties) if has_ladder else "",
             "</section>",
         ]
     )

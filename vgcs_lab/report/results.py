@@ -43,7 +43,7 @@ class Result:
     seconds: float = 0
     detail: str = ""
     """The explanation of the verdict, such as the step that failed and what happened instead."""
-    rungs: list[Entry] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
     parties: list[str] = field(default_factory=list)
     id: str = ""
     clause: str = ""
@@ -60,7 +60,7 @@ class Result:
 
     @property
     def ladder(self) -> str:
-        return text.draw(self.rungs, self.parties)
+        return text.draw(self.entries, self.parties)
 
 
 def tally(results: list[Result]) -> str:

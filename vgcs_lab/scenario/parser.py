@@ -253,7 +253,7 @@ def _step(number: int, line: str, vocabulary: Vocabulary) -> Step:
         case ["pause", seconds] if not values:
             return Step(number, line, "pause", words=(_seconds(seconds),))
         case ["kill" | "start" as verb, node] if not values:
-            driven = [*lab.mscs, *(bss.name for bss in lab.bss if bss.is_played)]
+            driven = [*lab.mscs, *(bss.name for bss in lab.bss if bss.has_emulated_mobiles)]
             find(dict.fromkeys(driven), _actor(lab, node), "node")
             return Step(number, line, verb, _actor(lab, node), is_action=True)
         case [keyword, *rest] if keyword == "expect" or (

@@ -13,11 +13,11 @@ from math import inf
 from msc.control.operation import Json, OperationError
 from msc.events import Kind
 from msc.transport.sockets import StartError
-from vgcs_lab.capture.rung import HEADING
 from vgcs_lab.lab.actors import PhoneActor, bind
 from vgcs_lab.lab.journal import ExpectationError
 from vgcs_lab.lab.lab import Lab
 from vgcs_lab.lab.phone_drivers import NotDrivenError, PhoneDriverError, UnobservedError
+from vgcs_lab.ladder.events import HEADING
 from vgcs_lab.report.results import A_INTERFACE_ALONE, Result, Verdict
 from vgcs_lab.scenario.parser import Case, Scenario, Step
 
@@ -91,13 +91,15 @@ class _Run:
         shown: list[Json] = self._journal.events[start:]
         # An injected fault may cause discards while the lab is tidied, which no step can expect.
         until = stopped_at if any(event["event"] == Kind.FAULT for event in shown) else inf
-        errors += [f"not expected: {fault}" for fault in self._journal.faults(start, until)]
+        errors += [
+            f"not expected: {fault}" for fault in self._journal.unexpected_errors(start, until)
+        ]
         if errors:
             result.verdict = Verdict.FAILED
             result.detail = "\n".join([*errors[:12], *filter(None, [result.detail])])
         elif result.verdict is not Verdict.PASSED:
             shown = [event for event in shown if event["time"] <= stopped_at]
-        result.rungs, result.parties = self._lab.rungs(shown), self._lab.parties
+        result.entries, result.parties = self._lab.entries(shown), self._lab.parties
         result.seconds, self._start = time.time() - began, len(self._journal.events)
         return result
 
@@ -153,7 +155,10 @@ class _Run:
             operation, named = bind(config, step.actor, step.words[0], step.words[1:], step.values)
             if operation.name in ("talk", "abandon_access") and operation.check(named)["priority"]:
                 imsi = config.imsis[step.actor]
-                if imsi in config.camps and config.bss_of_cell[config.camps[imsi]].rsl:
+                if (
+                    imsi in config.initial_cells
+                    and config.bss_of_cell[config.initial_cells[imsi]].rsl
+                ):
                     raise NotDrivenError("the lab's radio asks at normal priority only")
 
     async def _step(self, step: Step) -> Json | None:

@@ -17,7 +17,7 @@ from msc.codec.words import printable
 from msc.config import Config
 from msc.events import Kind
 from vgcs_lab.capture import files as capture_files
-from vgcs_lab.capture.rung import Rung
+from vgcs_lab.capture.entry import Entry
 from vgcs_lab.capture.trace import Trace
 from vgcs_lab.lab import preflight
 from vgcs_lab.lab.lab import Lab
@@ -39,8 +39,8 @@ def tool_identity() -> Identity:
 
 
 def show(console: Console, result: Result, with_ladder: bool) -> None:
-    if result.rungs and (with_ladder or result.verdict.is_red):
-        console.print(Text("\n").join(text.lines(result.rungs, result.parties)), end="\n\n")
+    if result.entries and (with_ladder or result.verdict.is_red):
+        console.print(Text("\n").join(text.lines(result.entries, result.parties)), end="\n\n")
     verdict = (f"{result.verdict:<11} ", f"bold {_COLOURS.get(result.verdict, 'yellow')}")
     title = f"{result.scenario}: {result.title}{result.id and f' [{result.id}]'}"
     console.print(Text.assemble(verdict, printable(title)))
@@ -151,19 +151,19 @@ class Session:
     def _number_frames(self, pcap: Path) -> None:
         """Give each message of a case the frame number of the next equal packet in that case."""
         for name, config in self._configs.items():
-            trace, packets = Trace(config), defaultdict[object, deque[Rung]](deque)
+            trace, packets = Trace(config), defaultdict[object, deque[Entry]](deque)
             trace.read(pcap)
-            for rung in trace.rungs:
-                packets[rung.source, rung.target, rung.octets].append(rung)
+            for entry in trace.entries:
+                packets[entry.source, entry.target, entry.octets].append(entry)
             for result in (result for result in self.results if result.scenario == name):
-                for position, rung in enumerate(result.rungs):
-                    alike = packets[rung.source, rung.target, rung.octets]
+                for position, entry in enumerate(result.entries):
+                    alike = packets[entry.source, entry.target, entry.octets]
                     while alike and alike[0].time < result.began:
                         alike.popleft()
                     if alike and alike[0].time <= result.began + result.seconds:
-                        result.rungs[position] = replace(rung, frame=alike.popleft().frame)
+                        result.entries[position] = replace(entry, frame=alike.popleft().frame)
 
-    def give_up(self, why: str) -> None:
+    def mark_unplayed(self, why: str) -> None:
         """Mark every case that has not been played as inconclusive."""
         planned = [
             replace(result_of(scenario, case, Verdict.INCONCLUSIVE, why), round=number)
@@ -173,7 +173,7 @@ class Session:
         ]
         self.results += planned[len(self.results) :]
 
-    def sum_up(self) -> None:
+    def print_summary(self) -> None:
         case = ""
         for title, step, count, *seconds in spread(self.results):
             if title != case:
