@@ -71,7 +71,7 @@ def sends_with(kind, **wrong):
 
 
 def loses(kind, direction="send"):
-    def apply(way, peer, name, data, pass_on):
+    def apply(way, peer, name, data, pass_on, _epoch):
         if (way, name) != (direction, kind.NAME):
             pass_on(data)
 
