@@ -89,7 +89,12 @@ class Kind(StrEnum):
     DISCARDED = "message.discarded", _has(_RECEIVED, WARNING, from_stub=True)
     CIRCUIT = (
         "bss.circuit",
-        _has(_BSS, from_stub=True, circuits=tuple[int, ...], state=("blocked", "unblocked")),
+        _has(
+            _BSS,
+            from_stub=True,
+            circuits=tuple[int, ...],
+            state=("blocked", "unblocked", "reset", "unknown"),
+        ),
     )
     FAULT = "fault.injected", _has(_BSS, from_stub=True, action=_FAULTS, message=Domain.MESSAGE)
     ATTACHED = "subscriber.attached", _has(_SUBSCRIBER, tmsi=bytes)
@@ -107,6 +112,7 @@ class Kind(StrEnum):
     AREA_DOWN = "area.down", _has(_LEG, WARNING, "S7")
     AREA_HELD = "area.held", _has(_LEG, rules="T7")
     CELL_UP = "cell.up", _has(_LEG, rules="S5 R1", cell=Cell)
+    CELL_CHANNEL = "cell.channel", _has(_LEG, rules="S10", cell=Cell, allocated=bool)
     CELL_DOWN = "cell.down", _has(_LEG | _BSSMAP_CAUSE, WARNING, "S7", cell=Cell)
     GRANTED = "uplink.granted", _has(_TALKER, rules="S3 S4 U2 U3")
     REJECTED = "uplink.rejected", _has(_TALKER, rules="U4 U5 U9 B1 R2")
@@ -120,7 +126,7 @@ class Kind(StrEnum):
         _has(_LEG, rules="U6 U7", from_stub=True, priority=Priority, octets=bytes),
     )
     CONFIRMED = "talker.confirmed", _has(_TALKER, rules="U6")
-    TALKER_CHANNEL = "talker.channel", _has(_TALKER, rules="S6 M3", channel=CHANNELS)
+    TALKER_CHANNEL = "talker.channel", _has(_TALKER, rules="S6 M2 M3", channel=CHANNELS)
     TALKER_STATUS = (
         "talker.status",
         _has(_TALKER | _DTAP_CAUSE, diagnostics=bytes, state=gcc.State, attributes=gcc.Attributes),

@@ -7,7 +7,7 @@ from msc.codec.base import Message, prefixed
 from msc.codec.bssmap import Coding
 from msc.codec.bssmap_octets import Element
 from msc.codec.identity import CELL, CELLS, Cell
-from msc.config.model import Stub
+from msc.config.stub import Stub
 
 _UNKNOWN = (0xA7, b"\x6a\x02\x6b"), (0xEE, b"")
 """No release of TS 48.008 defines these elements. A decoder that does not skip the value of the

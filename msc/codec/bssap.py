@@ -93,6 +93,8 @@ def describe(data: bytes, coding: Coding = PUBLISHED) -> tuple[str, dict[str, An
             fields["call_priority"] = CALL_PRIORITIES[reference.call_priority - 1]
         if reference.broadcast:
             fields["broadcast"] = True
+        if reference.acknowledge:
+            fields["acknowledge"] = True
     if carried := getattr(message, "layer3", None):
         fields["layer3"], inner = describe(DTAP + b"\x00" + prefixed(carried))
         fields = fields | inner | fields

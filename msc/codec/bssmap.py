@@ -7,6 +7,7 @@ its type is explained in `field_types`. The class keywords are:
 - `code`: the message type.
 - `sender`: the side that may send the message.
 - `outside_call`: True if it never travels on a connection of a group call.
+- `connectionless`: True if it uses the connectionless service of SCCP, and no connection.
 - `unread`: the IEIs of the other elements that the standard allows, which the decoder skips.
 """
 
@@ -15,7 +16,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 from msc.codec import uncoded
 from msc.codec.base import BOTH, BSS, MSC, Message, Priority, Sender, ValueCodec
-from msc.codec.bssmap_ie import ELEMENTS, Features, Segment
+from msc.codec.bssmap_ie import ELEMENTS, NO_CAUSE, Features, Segment
 from msc.codec.endpoint import Endpoint
 from msc.codec.field_types import Detail, Domain
 from msc.codec.identity import CallReference, Cell, Identity
@@ -41,6 +42,7 @@ class Bssmap(Message):
     TYPE: ClassVar[int]
     LAYOUT: ClassVar[list[tuple[str, int, ValueCodec, bool]]]
     UNREAD: ClassVar[bytes]
+    CONNECTIONLESS: ClassVar[bool]
 
     def __init_subclass__(
         cls,
@@ -48,15 +50,23 @@ class Bssmap(Message):
         sender: Sender,
         code: int | None = None,
         outside_call: bool = False,
+        connectionless: bool = False,
         unread: str = "",
     ) -> None:
         super().__init_subclass__()
-        cls.SENDER, cls.OUTSIDE_CALL = sender, outside_call
+        cls.SENDER, cls.OUTSIDE_CALL = sender, outside_call or connectionless
+        cls.CONNECTIONLESS = connectionless
         cls.UNREAD = bytes.fromhex(unread)
         cls.LAYOUT = [(f.name, *ELEMENTS[f.name], f.default is MISSING) for f in fields(cls)]
         if code is not None:
             cls.TYPE = code
             TYPES[code] = cls
+
+    def describe(self) -> dict[str, Any]:
+        described = super().describe()
+        if getattr(self, "cause", None) is NO_CAUSE:
+            del described["cause"]
+        return described
 
 
 class AssignmentRequest(
@@ -231,16 +241,18 @@ class CommonId(Bssmap, code=0x2F, sender=MSC, outside_call=True, unread="64 94 9
     imsi: _Identity
 
 
-class Reset(Bssmap, code=0x30, sender=BOTH, outside_call=True, unread="81 f0"):
+class Reset(Bssmap, code=0x30, sender=BOTH, connectionless=True, unread="81 f0"):
     cause: _Cause
 
 
-class ResetAcknowledge(Bssmap, code=0x31, sender=BOTH, outside_call=True, unread="81 f0"):
+class ResetAcknowledge(Bssmap, code=0x31, sender=BOTH, connectionless=True, unread="81 f0"):
     pass
 
 
-class ClassmarkUpdate(Bssmap, code=0x54, sender=BOTH, unread="12 13 6a"):
-    pass
+class ClassmarkUpdate(Bssmap, code=0x54, sender=BOTH):
+    classmark: Detail[bytes]
+    classmark3: Detail[bytes | None] = None
+    priority: Priority | None = None
 
 
 class QueuingIndication(Bssmap, code=0x56, sender=BSS):
@@ -255,20 +267,26 @@ class CompleteLayer3Information(Bssmap, code=0x57, sender=BSS, unread="21 3b 3c 
     imsi: _Identity | None = None
 
 
-class HandoverPerformed(Bssmap, code=0x17, sender=BSS, unread="21 2c 40 3b 6a 7d 7e 8d"):
+class HandoverPerformed(Bssmap, code=0x17, sender=BSS, unread="2c 40 3b 7d 7e 8d"):
     cause: _Cause
     cell: Cell
+    chosen_channel: Detail[int | None] = None
+    priority: Priority | None = None
 
 
-class HandoverRequired(Bssmap, code=0x11, sender=BSS, unread="2e 31 40 32 51 52 53 6a 7e 84"):
+class HandoverRequired(Bssmap, code=0x11, sender=BSS, unread="2e 32 51 52 53 84"):
     cause: _Cause
     response_request: bool = False
     preferred_cells: tuple[Cell, ...]
+    current_channel: Detail[int | None] = None
+    speech_version: Detail[int | None] = None
     old_to_new: bytes | None = None
+    priority: Priority | None = None
+    codec: Detail[bytes | None] = None
 
 
 class HandoverRequest(
-    Bssmap, code=0x10, sender=MSC, unread="1d 19 14 13 31 40 39 2c 3d 3f 50 51 52 64 83 89 8a 8b"
+    Bssmap, code=0x10, sender=MSC, unread="1d 19 14 39 2c 3d 3f 50 51 52 64 83 89 8a 8b"
 ):
     channel_type: Detail[bytes]
     ciphering: Detail[bytes]
@@ -279,6 +297,9 @@ class HandoverRequest(
     circuit: int | None = None
     target: Cell
     cause: _Cause | None = None
+    classmark3: Detail[bytes | None] = None
+    current_channel: Detail[int | None] = None
+    speech_version: Detail[int | None] = None
     reference: CallReference | None = None
     talker_flag: bool = False
     old_to_new: bytes | None = None
@@ -289,40 +310,43 @@ class HandoverRequest(
     call_id: Detail[int | None] = None
 
 
-class HandoverRequestAcknowledge(
-    Bssmap, code=0x12, sender=BSS, unread="2c 2d 40 01 3b 63 6a 7d 8d"
-):
+class HandoverRequestAcknowledge(Bssmap, code=0x12, sender=BSS, unread="2c 2d 40 3b 63 7d 8d"):
     layer3: _Layer3
     chosen_channel: Detail[int | None] = None
+    circuit: int | None = None
     new_to_old: bytes | None = None
+    priority: Priority | None = None
     rtp: Detail[Endpoint | None] = None
     codec: Detail[bytes | None] = None
 
 
-class HandoverCommand(Bssmap, code=0x13, sender=MSC, unread="6a"):
+class HandoverCommand(Bssmap, code=0x13, sender=MSC):
     layer3: _Layer3
     cell: Cell | None = None
     new_to_old: bytes | None = None
+    priority: Priority | None = None
 
 
-class HandoverDetect(Bssmap, code=0x1B, sender=BSS, unread="6a"):
-    pass
+class HandoverDetect(Bssmap, code=0x1B, sender=BSS):
+    priority: Priority | None = None
 
 
-class HandoverComplete(Bssmap, code=0x14, sender=BSS, unread="15 6a 7e 7d 2c 21 8d"):
-    pass
+class HandoverComplete(Bssmap, code=0x14, sender=BSS, unread="15 7e 7d 2c 21 8d"):
+    priority: Priority | None = None
 
 
-class HandoverSucceeded(Bssmap, code=0x15, sender=MSC, unread="6a"):
-    pass
+class HandoverSucceeded(Bssmap, code=0x15, sender=MSC):
+    priority: Priority | None = None
 
 
-class HandoverFailure(Bssmap, code=0x16, sender=BSS, unread="15 2d 2e 53 61 63 6a 7d"):
+class HandoverFailure(Bssmap, code=0x16, sender=BSS, unread="15 2d 2e 53 61 63 7d"):
     cause: _Cause
+    priority: Priority | None = None
 
 
-class HandoverRequiredReject(Bssmap, code=0x1A, sender=MSC, unread="61 6a"):
+class HandoverRequiredReject(Bssmap, code=0x1A, sender=MSC, unread="61"):
     cause: _Cause
+    priority: Priority | None = None
 
 
 class InternalHandoverRequired(Bssmap, code=0x70, sender=BSS, unread="7c"):
@@ -335,66 +359,74 @@ class InternalHandoverRequiredReject(Bssmap, code=0x71, sender=MSC, unread="7d")
     cause: _Cause
 
 
-class Block(Bssmap, code=0x40, sender=BOTH, outside_call=True):
+class Block(Bssmap, code=0x40, sender=BOTH, connectionless=True):
     circuit: int
     cause: _Cause
     release_requested: bool = False
 
 
-class BlockingAcknowledge(Bssmap, code=0x41, sender=BOTH, outside_call=True):
+class BlockingAcknowledge(Bssmap, code=0x41, sender=BOTH, connectionless=True):
     circuit: int
 
 
-class Unblock(Bssmap, code=0x42, sender=BOTH, outside_call=True):
+class Unblock(Bssmap, code=0x42, sender=BOTH, connectionless=True):
     circuit: int
 
 
-class UnblockingAcknowledge(Bssmap, code=0x43, sender=BOTH, outside_call=True):
+class UnblockingAcknowledge(Bssmap, code=0x43, sender=BOTH, connectionless=True):
     circuit: int
 
 
-class CircuitGroupBlock(Bssmap, code=0x44, sender=BOTH, outside_call=True):
+class CircuitGroupBlock(Bssmap, code=0x44, sender=BOTH, connectionless=True):
     cause: _Cause
     circuit: int
     circuit_list: bytes
 
 
-class CircuitGroupBlockingAcknowledge(Bssmap, code=0x45, sender=BOTH, outside_call=True):
+class CircuitGroupBlockingAcknowledge(Bssmap, code=0x45, sender=BOTH, connectionless=True):
     circuit: int
     circuit_list: bytes
 
 
-class CircuitGroupUnblock(Bssmap, code=0x46, sender=BOTH, outside_call=True):
+class CircuitGroupUnblock(Bssmap, code=0x46, sender=BOTH, connectionless=True):
     circuit: int
     circuit_list: bytes
 
 
-class CircuitGroupUnblockingAcknowledge(Bssmap, code=0x47, sender=BOTH, outside_call=True):
+class CircuitGroupUnblockingAcknowledge(Bssmap, code=0x47, sender=BOTH, connectionless=True):
     circuit: int
     circuit_list: bytes
 
 
-class UnequippedCircuit(Bssmap, code=0x48, sender=BOTH, outside_call=True):
+class UnequippedCircuit(Bssmap, code=0x48, sender=BOTH, connectionless=True):
     circuit: int
     circuit_list: bytes | None = None
 
 
-class ResetCircuit(Bssmap, code=0x34, sender=BOTH, outside_call=True):
+class ResetCircuit(Bssmap, code=0x34, sender=BOTH, connectionless=True):
     circuit: int
     cause: _Cause
 
 
-class ResetCircuitAcknowledge(Bssmap, code=0x35, sender=BOTH, outside_call=True):
+class ResetCircuitAcknowledge(Bssmap, code=0x35, sender=BOTH, connectionless=True):
     circuit: int
 
 
-class ResetIpResource(Bssmap, code=0x3D, sender=BOTH, outside_call=True):
+class ChangeCircuit(Bssmap, code=0x4E, sender=MSC):
+    cause: _Cause
+
+
+class ChangeCircuitAcknowledge(Bssmap, code=0x4F, sender=BSS):
+    circuit: int
+
+
+class ResetIpResource(Bssmap, code=0x3D, sender=BOTH, connectionless=True):
     NAME = "RESET IP RESOURCE"
     cause: _Cause
     call_ids: tuple[int, ...]
 
 
-class ResetIpResourceAcknowledge(Bssmap, code=0x3E, sender=BOTH, outside_call=True):
+class ResetIpResourceAcknowledge(Bssmap, code=0x3E, sender=BOTH, connectionless=True):
     NAME = "RESET IP RESOURCE ACKNOWLEDGE"
     call_ids: tuple[int, ...]
 

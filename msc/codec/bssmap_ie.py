@@ -1,5 +1,6 @@
 """BSSMAP information elements (TS 48.008 §3.2.2)."""
 
+from collections.abc import Iterable
 from enum import IntEnum, IntFlag
 from ipaddress import ip_address
 from typing import NamedTuple
@@ -11,6 +12,10 @@ from msc.codec.identity import CELL, CELLS, DESCRIPTIVE_REFERENCE, IDENTITY, Cel
 FULL_RATE_SPEECH = bytes.fromhex("010801")
 GSM_FR = b"\x80"
 NO_CIPHERING = b"\x01"
+DELAYED, IMMEDIATE = 0, 1
+"""The values of Assignment Requirement (§3.2.2.52)."""
+NO_CAUSE = -1
+"""The cause of a received message whose mandatory Cause element is missing or broken."""
 
 
 class Cause(IntEnum):
@@ -21,6 +26,7 @@ class Cause(IntEnum):
     REVERSION_TO_OLD_CHANNEL = 0x0A
     HANDOVER_SUCCESSFUL = 0x0B
     BETTER_CELL = 0x0C
+    DIRECTED_RETRY = 0x0D
     JOINED_GROUP_CALL_CHANNEL = 0x0E
     NOT_AUTHORISED = 0x14
     EQUIPMENT_FAILURE = 0x20
@@ -29,7 +35,12 @@ class Cause(IntEnum):
     BSS_NOT_EQUIPPED = 0x25
     INVALID_CELL = 0x27
     PRE_EMPTION = 0x29
+    TRANSCODING_UNAVAILABLE = 0x30
+    CIRCUIT_POOL_MISMATCH = 0x31
+    SWITCH_CIRCUIT_POOL = 0x32
+    SPEECH_VERSION_UNAVAILABLE = 0x33
     CODEC_UNAVAILABLE = 0x35
+    CIPHERING_NOT_SUPPORTED = 0x40
     CIRCUIT_ALREADY_ALLOCATED = 0x50
     INVALID_CONTENTS = 0x51
     ELEMENT_MISSING = 0x52
@@ -85,6 +96,22 @@ def _decode_preferred(value: bytes) -> tuple[Cell, ...]:
     return cells
 
 
+def has_channel(chosen_channel: int) -> bool:
+    """Return False for the Chosen Channel "none": the cell has no group channel (§3.2.2.33)."""
+    return bool(chosen_channel & 0x0F)
+
+
+def is_signalling_only(chosen_channel: int) -> bool:
+    """Return whether a Chosen Channel is an SDCCH, or is in the mode "signalling only"."""
+    return chosen_channel & 0x0F == 1 or chosen_channel >> 4 == 8
+
+
+def circuit_list_of(first: int, size: int, codes: Iterable[int]) -> bytes:
+    """Encode a Circuit Identity Code List whose range has `size` circuits (§3.2.2.31)."""
+    status = sum(1 << code - first for code in codes)
+    return bytes([size - 1]) + status.to_bytes((size + 7) // 8, "little")
+
+
 def listed_circuits(first: int, circuit_list: bytes | None) -> list[int]:
     """A Circuit Identity Code List is a range, then a bit for each circuit from `first` on."""
     if circuit_list is None:
@@ -118,6 +145,7 @@ ELEMENTS: dict[str, tuple[int, ValueCodec]] = {
     "ciphering": (0x0A, OCTETS),
     "channel_type": (0x0B, OCTETS),
     "classmark": (0x12, OCTETS),
+    "classmark3": (0x13, OCTETS),
     "rr_cause": (0x15, number(1)),
     "layer3": (0x17, OCTETS),
     "preferred_cells": (0x1A, ValueCodec(_decode_preferred, CELLS.encode, 1)),
@@ -127,11 +155,13 @@ ELEMENTS: dict[str, tuple[int, ValueCodec]] = {
     "chosen_channel": (0x21, number(1)),
     "identity": (0x29, IDENTITY),
     "encryption": (0x2C, number(1)),
+    "current_channel": (0x31, number(1)),
     "requirement": (0x33, number(1)),
     "talker_flag": (0x35, _FLAG),
     "release_requested": (0x36, _FLAG),
     "reference": (0x37, DESCRIPTIVE_REFERENCE),
     "old_to_new": (0x3A, OCTETS),
+    "speech_version": (0x40, number(1)),
     "new_to_old": (0x61, OCTETS),
     "features": (0x69, ValueCodec(lambda v: Features(v[0] & 0x1F), lambda f: bytes([f]), 1)),
     "priority": (0x6A, talker_priority(3)),

@@ -12,7 +12,7 @@ from msc.codec.bssmap import (
     Uncoded,
     UplinkRejectCommand,
 )
-from msc.codec.bssmap_ie import APDU, DRAFT_IEIS, FIXED_SIZES, Cause
+from msc.codec.bssmap_ie import APDU, DRAFT_IEIS, FIXED_SIZES, NO_CAUSE, Cause
 
 Element = tuple[int, bytes]
 """An element's IEI and its value part."""
@@ -31,7 +31,7 @@ def elements(message: Bssmap, coding: Coding) -> list[Element]:
     return [
         (iei, value.encode(field))
         for name, iei, value, _ in layout(type(message), coding)
-        if (field := getattr(message, name)) is not None and field is not False
+        if (field := getattr(message, name)) not in (None, NO_CAUSE) and field is not False
     ]
 
 
@@ -51,7 +51,7 @@ def encode(message: Bssmap, coding: Coding = PUBLISHED) -> bytes:
 
 
 def decode(data: bytes, coding: Coding = PUBLISHED) -> Bssmap | Uncoded:
-    """Only an error in the mandatory part raises (§3.1.19). Others go into `Message.flaws`."""
+    """Only an error in an essential element raises (§3.1.19). Others go into `Message.flaws`."""
     reader = Reader(data)
     code = reader.octet("message type")
     kind = TYPES.get(code)
@@ -73,7 +73,9 @@ def decode(data: bytes, coding: Coding = PUBLISHED) -> Bssmap | Uncoded:
             elif is_mandatory:
                 raise DecodeError(f"{name} (element {iei:#04x}) is missing", Cause.ELEMENT_MISSING)
         except DecodeError as error:
-            if is_mandatory:
+            if is_mandatory and name == "cause":  # It is not essential (§3.1.19.1).
+                values[name] = NO_CAUSE
+            elif is_mandatory:
                 cause = error.code or Cause.INVALID_CONTENTS
                 raise DecodeError(f"{kind.NAME}: {error}", cause) from None
             flaws.append(Flaw(str(error), True))
@@ -87,6 +89,11 @@ def decode(data: bytes, coding: Coding = PUBLISHED) -> Bssmap | Uncoded:
     if flaws:
         vars(message)["flaws"] = tuple(flaws)
     return message
+
+
+def element_identifiers(data: bytes, coding: Coding) -> set[int]:
+    """Return the IEIs in a message, which need not be one that can be decoded."""
+    return set(_split(Reader(data, 1), coding))
 
 
 def _split(reader: Reader, coding: Coding) -> dict[int, list[bytes | None]]:

@@ -147,6 +147,8 @@ class CallReference(NamedTuple):
     """The level's position in CALL_PRIORITIES, counted from 1, or 0 if there is no level."""
     broadcast: bool = False
     """The service flag of BSSMAP and RR. In GCC and BCC the protocol discriminator shows it."""
+    acknowledge: bool = False
+    """The acknowledgement flag of BSSMAP and RR (GSM 03.68 §4.2.5). GCC and BCC do not have it."""
 
     def __str__(self) -> str:
         return str(self.number)
@@ -154,11 +156,12 @@ class CallReference(NamedTuple):
 
 def _decode_flagged(value: bytes) -> CallReference:
     bits = int.from_bytes(value[:4])
-    return CallReference(bits >> 5, bits & 7, not bits & 0x10)
+    return CallReference(bits >> 5, bits & 7, not bits & 0x10, bool(bits & 8))
 
 
 def _encode_flagged(ref: CallReference) -> bytes:
-    return (ref.number << 5 | (not ref.broadcast) << 4 | ref.call_priority).to_bytes(4)
+    flags = (not ref.broadcast) << 4 | ref.acknowledge << 3
+    return (ref.number << 5 | flags | ref.call_priority).to_bytes(4)
 
 
 REDUCED_REFERENCE = ValueCodec(_decode_flagged, _encode_flagged, 4)

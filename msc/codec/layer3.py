@@ -21,7 +21,8 @@ from msc.codec.base import (
 
 GCC, BCC, MM, RR = 0, 1, 5, 6
 UNKNOWN_MESSAGE, INVALID_MANDATORY_INFORMATION = 97, 96
-CLASSMARK = bytes.fromhex("3019a2")
+CLASSMARK = bytes.fromhex("301fa2")
+"""The classmark 2 of an emulated mobile. It has the VGCS and VBS notification bits set."""
 NO_KEY = 7
 
 

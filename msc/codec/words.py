@@ -21,6 +21,8 @@ def printable(text: str) -> str:
 
 def cause_text(kind: type, value: int) -> str:
     """Write a cause as its standard does (BSSMAP in hex, the others in decimal), with its name."""
+    if value == bssmap_ie.NO_CAUSE:
+        return "(none)"
     is_bssmap = issubclass(kind, bssmap.Bssmap)
     text = f"{value:#04x}" if is_bssmap else str(value)
     with suppress(ValueError):

@@ -144,6 +144,8 @@ _AREAS: Columns = {
     "no_activity_timeout": (_seconds, ()),
     "max_talk_time": (_seconds, ()),
     "call_priority": (_integer, ()),
+    "acknowledge": (_text, ()),
+    "assignment": (_text, ()),
     "mute_talker": (_text, ()),
     "dispatchers": (lambda text: _with_rights("name", _items(text)), ()),
     "anchor": (_text, ()),

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from itertools import permutations
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -13,6 +14,7 @@ from msc.config.cells import CellNames, CellRow, Cells, Label, OneCell
 from msc.config.csv_rows import Csv
 from msc.config.errors import suggest
 from msc.config.link import Link as Link
+from msc.config.stub import Stub
 from msc.config.table import Table
 from msc.config.values import (
     ANY_CASE,
@@ -38,7 +40,20 @@ _CALL_TYPES = bytes.fromhex("01020304050607 1c1d1e1f 2021222627 2f3031 3b3c 494a
 """The BSSMAP message types that a group call cannot do without."""
 
 
+_GSM_R = {
+    "release_to_sender": True,
+    "release_before_seize": True,
+    "mute_talker": True,
+    "call_priority_from": "register",
+    "termination_dtmf": "***",
+    "unmute_dtmf": "###",
+    "mute_dtmf": "#**",
+}
+"""The defaults of the profile "gsm-r". The DTMF codes are those of the EIRENE SRS."""
+
+
 class Msc(Table):
+    profile: Annotated[Literal["gsm-r"], ANY_CASE] | None = None
     name: Name = "msc"
     point_code: PointCode
     plmn: Plmn = "001-01"
@@ -55,7 +70,30 @@ class Msc(Table):
     accept_unknown_imsi: bool = False
     unknown_imsi_cause: Octet = 11
     release_to_sender: bool = False
+    release_before_seize: bool = False
+    mute_talker: bool = False
+    call_priority_from: Annotated[Literal["highest", "register"], ANY_CASE] = "highest"
     termination_dtmf: Dtmf = "*99"
+    unmute_dtmf: Dtmf | None = None
+    mute_dtmf: Dtmf | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_profile(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and str(keys.get("profile")).strip().lower() == "gsm-r":
+            return _GSM_R | keys
+        return keys
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.unmute_dtmf is None) != (self.mute_dtmf is None):
+            raise ValueError("unmute_dtmf and mute_dtmf belong together: give both or neither")
+        codes = [code for code in (self.termination_dtmf, self.unmute_dtmf, self.mute_dtmf) if code]
+        if any(one in other for one, other in permutations(codes, 2)):
+            raise ValueError(
+                "one of termination_dtmf, unmute_dtmf and mute_dtmf contains another of them"
+            )
+        return self
 
     @cached_property
     def features(self) -> Features:
@@ -105,23 +143,6 @@ class Control(Table):
     hosts: tuple[Host, ...] = ()
 
 
-class Stub(Table):
-    talker_priority: bool = True
-    link_sharing: bool = True
-    talker_channel: bool = True
-    reestablishment: bool = True
-    uplink_control: Annotated[Literal["osmo-bsc", "draft"], ANY_CASE] = "osmo-bsc"
-    channels: Annotated[Whole, Field(ge=1)] | None = None
-    optional_elements: bool = True
-    unknown_elements: bool = False
-    cell_form: Annotated[Literal["cgi", "lac-ci", "ci"], ANY_CASE] | None = None
-    radio_time: Duration | None = None
-    keep_talker: bool = False
-    connect: Address | None = None
-    control: Address | None = None
-    rtp_host: Host = "127.0.0.1"
-
-
 class Bss(Table):
     name: Name
     point_code: PointCode
@@ -131,6 +152,8 @@ class Bss(Table):
     emergency_reset_indication: Octet = 0x64
     emergency_reset_command: Octet = 0x65
     circuits: Circuits | None = None
+    circuit_allocation: Annotated[Literal["msc", "bss"], ANY_CASE] = "msc"
+    talker_dtap: Annotated[Literal["call", "cell"], ANY_CASE] = "call"
     msc: Name | None = None
     external: bool = False
     rsl: Address | None = None
@@ -197,7 +220,9 @@ class Group(Table):
     no_activity_timeout: Duration = 60
     max_talk_time: Duration = 0
     call_priority: CallPriority | None = None
-    mute_talker: bool = False
+    acknowledge: bool = False
+    assignment: Annotated[Literal["immediate", "delayed"], ANY_CASE] = "immediate"
+    mute_talker: bool | None = None
     dispatchers: tuple[Dispatcher, ...] = ()
     anchor: Name | None = None
 

@@ -17,7 +17,7 @@ from msc.codec.base import DecodeError, Message
 from msc.codec.bssmap import Coding
 from msc.codec.bssmap_ie import Cause
 from msc.codec.sccp import BSSAP_SSN, MAX_DATA
-from msc.codec.words import summary
+from msc.codec.words import cause_text, summary
 from msc.events import DEBUG, Kind
 from msc.sigtran.reset import UP, Input, ResetProcedure
 from msc.sigtran.sccp.connection import Connection, ConnectionState
@@ -25,6 +25,8 @@ from msc.sigtran.stack import Stack
 from msc.timers import Timer
 
 _CONFUSION = bytes([bssmap.Confusion.TYPE])
+_BAD_DISCRIMINATOR, _BAD_LENGTH = 0xFD, 0xFF
+"""The error pointers for the BSSAP header (GSM 08.08 §3.2.2.32)."""
 
 
 class ConnectionOwner(Protocol):
@@ -86,20 +88,24 @@ class BssapPort:
         except DecodeError as error:
             self.discard(str(error), data)
             if not data.startswith(bssap.DTAP):
-                self._send_confusion(error.code or Cause.INVALID_CONTENTS, data)
+                self._send_error(error.code or Cause.INVALID_CONTENTS, data)
             return
         for reason, is_fault in message.flaws:
             kind = Kind.DISCARDED if is_fault else Kind.NOTED
             self.discard(f"{message.NAME}: {reason}; the rest counts", data, kind)
         if type(message) is bssmap.Confusion:
-            self.discard(f"the peer answers CONFUSION with cause {message.cause:#04x}", data)
-        elif not self._dispatch(message) and not self.peer.on_unhandled(self, message):
+            self.peer.on_confusion(self, message, data)
+        elif self._dispatch(message):
+            pass
+        elif fault := self.peer.find_protocol_error(self, message):
+            self.discard(fault, data)
+            self._send_error(Cause.PROTOCOL_ERROR, data)
+        elif not self.peer.on_unhandled(self, message):
             self.discard(f"{message.NAME} is unexpected here", data)
 
-    def _send_confusion(self, cause: int, data: bytes) -> None:
+    def _send_error(self, cause: int, data: bytes) -> None:
         if data[2:3] != _CONFUSION:
-            pointer = cause in (Cause.UNKNOWN_MESSAGE, Cause.PROTOCOL_ERROR)
-            self.send(bssmap.Confusion(cause=cause, diagnostics=bytes([pointer, 0]) + data[2:200]))
+            self.send(self.peer.error_message(cause, data))
 
     def discard(self, reason: str, data: bytes | None = None, kind: Kind = Kind.DISCARDED) -> None:
         self.peer.events.emit(kind, reason, call=self.call, bss=self.peer.bss_name, octets=data)
@@ -139,13 +145,15 @@ _CLEARING = {
 class BssapConnection(BssapPort):
     """BSSAP on one SCCP connection. The MSC ends it with `clear`, and the BSS with `cleared`."""
 
-    __slots__ = ("_on_released", "_timer", "connection", "owner", "state")
+    __slots__ = ("_on_released", "_timer", "connection", "is_cleared", "owner", "state")
 
     def __init__(self, peer: "BssapPeer", connection: Connection, call: int | None = None) -> None:
         super().__init__(peer, call)
         self.connection = connection
         self.owner: ConnectionOwner | None = None
         self.state = IN_USE
+        self.is_cleared = False
+        """The peer has answered our CLEAR COMMAND with CLEAR COMPLETE."""
         self._timer: Timer | None = None
         self._on_released: tuple[Callable[[], None], ...] = ()
         connection.user = self
@@ -178,6 +186,7 @@ class BssapConnection(BssapPort):
         if self.state is IN_USE and self.owner:
             return self.owner.on_message(message)
         if self.state is CLEAR_COMMAND_SENT and isinstance(message, bssmap.ClearComplete):
+            self.is_cleared = True
             self.connection.release("the connection was cleared")
         else:
             self.discard(f"{message.NAME} crossed the clearing", kind=Kind.IGNORED)
@@ -259,6 +268,24 @@ class BssapPeer(BssapPort):
         """Handle a message that no owner has taken. Return False if the peer may not send it."""
         return False
 
+    def find_protocol_error(self, port: BssapPort, message: Message) -> str | None:
+        """Return why a message that no owner has taken must get an error message, if it must."""
+        return None
+
+    def error_message(self, cause: int, data: bytes) -> Message:
+        """Return the answer to an erroneous BSSAP message (GSM 08.08 §3.1.19.5)."""
+        if data[:1] != bssap.BSSMAP:
+            pointer = _BAD_DISCRIMINATOR
+        elif len(data) < 2 or data[1] != len(data) - 2:
+            pointer = _BAD_LENGTH
+        else:
+            pointer = cause in (Cause.UNKNOWN_MESSAGE, Cause.PROTOCOL_ERROR)  # The message type.
+        return bssmap.Confusion(cause=cause, diagnostics=bytes([pointer, 0]) + data[2:200])
+
+    def on_confusion(self, port: BssapPort, confusion: bssmap.Confusion, data: bytes) -> None:
+        cause = cause_text(type(confusion), confusion.cause)
+        port.discard(f"the peer answers CONFUSION with cause {cause}", data)
+
     def on_reset(self) -> None:
         """Forget what the peer has reported about itself, because RESET is received or sent."""
 
@@ -294,7 +321,7 @@ class BssapPeer(BssapPort):
     def _dispatch(self, message: Message) -> bool:
         handle = self.reset_procedure.handle
         if isinstance(message, bssmap.Reset):
-            handle(Input.RESET, f"RESET came with cause {message.cause:#04x}")
+            handle(Input.RESET, f"RESET came with cause {cause_text(type(message), message.cause)}")
         elif not isinstance(message, bssmap.ResetAcknowledge):
             return False
         elif not handle(Input.RESET_ACKNOWLEDGE, "the peer acknowledged our RESET"):

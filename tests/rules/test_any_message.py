@@ -6,6 +6,7 @@ The messages and their elements are those of Ericsson's TTCN-3 codec of TS 48.00
 import pytest
 
 from msc.codec import bssmap, bssmap_ie, gcc, mm, uncoded
+from msc.codec.base import BSS
 from tests.helpers.scripted import IMSI, PRIORITY, SHARING, Bench
 from tests.helpers.steps import NORMAL, PRIVILEGED, calling, network_call, seized, take
 
@@ -30,7 +31,6 @@ NEEDLESS = {
     "32": CAUSE,
     "37": "2501 270001",
     "3a": "4a020000 4a020000 4900020102",
-    "4e": CAUSE,
     "4f": CIRCUIT,
     "51": f"1c00 {CELL}",
     "55": "2c01",
@@ -246,13 +246,17 @@ def test_a_mandatory_one_may_not(code):
         others = code + "".join(mandatory[:at] + mandatory[at + 1 :])
         for body, cause in ((others, 0x52), (others + part[:-2], 0x51)):
             kinds, messages, events = outcome(place, body)
+            if part == CAUSE:  # It is mandatory, but not essential (GSM 08.08 §3.1.19.1).
+                assert {effect, "message.discarded"} <= kinds and "CONFUSION" not in messages
+                continue
             assert effect not in kinds and messages[-1] == "CONFUSION", body
             assert events[-1]["fields"]["cause"] == cause
 
 
 def test_these_tables_have_every_type_that_a_bss_may_send():
-    from_msc = set(bytes.fromhex("01 04 07 10 13 15 1a 20 27 2f 3c 4b 4c 4d 71"))
-    ours = {*bssmap.TYPES, *uncoded.BSSMAP_FROM_BSS, 0x64} - from_msc
+    from_msc = set(bytes.fromhex("01 04 07 10 13 15 1a 20 27 2f 3c 4b 4c 4d 4e 71"))
+    named = [code for code, name in uncoded.BSSMAP.items() if BSS in uncoded.SENDERS[name]]
+    ours = {*bssmap.TYPES, *named, 0x64} - from_msc
     assert {int(body[:2], 16) for body in [*NEEDLESS, *ANSWERED, *HANDLED, "21"]} == ours
 
 

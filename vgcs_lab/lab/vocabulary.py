@@ -74,6 +74,7 @@ def message_fields(name: str, has_raw_octets: bool = False) -> FieldTypes:
     if any(field.value_type is CallReference or field.domain is Domain.CALL for _, field in fields):
         types.setdefault("call_priority", [Domain.CALL_PRIORITY])
         types.setdefault("broadcast", [bool])
+        types.setdefault("acknowledge", [bool])
     sender = bssap.MESSAGES[name].SENDER if name in bssap.MESSAGES and not has_raw_octets else BOTH
     return types | {"call": [Domain.CALL], "direction": [_DIRECTIONS[sender]]}
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from msc.anchor.bss.bearer import Bearers
 from msc.anchor.bss.circuits import Circuits
-from msc.codec import bssmap, layer3, mm, rr, uncoded
-from msc.codec.base import Message
+from msc.codec import bssmap, layer3, mm, rr
+from msc.codec.base import BSS, Message
 from msc.codec.bssmap_ie import Cause
 from msc.codec.identity import Cell
 from msc.codec.sccp import format_point_code
@@ -25,6 +25,7 @@ _UNUSED = (
     *(bssmap.BlockingAcknowledge, bssmap.UnblockingAcknowledge, bssmap.ResetCircuitAcknowledge),
     *(bssmap.CircuitGroupBlockingAcknowledge, bssmap.CircuitGroupUnblockingAcknowledge),
     *(bssmap.ResetIpResourceAcknowledge, bssmap.HandoverRequestAcknowledge),
+    bssmap.ChangeCircuitAcknowledge,
     *(bssmap.HandoverDetect, bssmap.HandoverComplete, bssmap.HandoverFailure),
 )
 """A BSS may send these. When no procedure takes one, it is logged and does not count as a fault."""
@@ -105,7 +106,7 @@ class Bss(BssapPeer):
         """Answer or log a message that no call has taken. Return False if it is a BSS's error."""
         answer: Message | None = None
         match message:
-            case bssmap.Uncoded() if message.code not in uncoded.BSSMAP_FROM_BSS:
+            case bssmap.Uncoded() if BSS not in message.SENDER:
                 return False
             case bssmap.HandoverRequired():
                 if message.response_request:

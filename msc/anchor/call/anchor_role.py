@@ -79,11 +79,11 @@ class AnchorRole(MscRole):
     def on_uplink_changed(self) -> None:
         call, is_dispatcher_speaking = self._call, bool(self.dispatchers.speaking)
         group, talker = call.group, call.uplink.talker
-        if group.max_talk_time or group.mute_talker:
+        if group.max_talk_time or call.uplink.mutes_talker:
             talking = talker if talker and talker.is_confirmed and call.is_active else None
             if group.max_talk_time:
                 self._limit_talk_time(talking)
-            if group.mute_talker and talking:
+            if call.uplink.mutes_talker and talking:
                 self._set_unmuted(talking, is_dispatcher_speaking)
         if is_dispatcher_speaking and call.uplink.is_free:
             call.uplink.seize("U9", "a dispatcher is speaking")

@@ -205,7 +205,7 @@ class Call:
             self.bridge.select([], echo=False)
         elif (connection := talker.connection) and connection.port:
             cell_ports = talker.leg.voice_ports(talker.cell) * connection.is_between_channels
-            self.bridge.select([connection.port, *cell_ports], echo=not self.group.mute_talker)
+            self.bridge.select([connection.port, *cell_ports], echo=not self.uplink.mutes_talker)
         else:
             self.bridge.select(talker.leg.voice_ports(talker.cell), talker.leg.echoes_talker)
 

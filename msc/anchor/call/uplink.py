@@ -64,6 +64,8 @@ class Uplink:
         """The IMSI of the subscriber that started the call."""
         self.ti = 0
         """The transaction identifier of the network's GCC messages, with its flag."""
+        own = group.mute_talker
+        self.mutes_talker = context.settings.mute_talker if own is None else own
         self._context = context
         self._group = group
         self._report = log.report
@@ -273,7 +275,7 @@ class Uplink:
     def talker_attributes(self) -> gcc.Attributes:
         """The state attributes that the talker should have (TS 44.068 §9.4.7)."""
         assert self.talker
-        is_muted = self._group.mute_talker and not self.talker.is_unmuted
+        is_muted = self.mutes_talker and not self.talker.is_unmuted
         return _ATTRIBUTES[self.is_originator(self.talker.subscriber), is_muted]
 
     def send_set_parameter(self, attributes: gcc.Attributes | None = None) -> None:

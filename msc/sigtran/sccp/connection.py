@@ -64,6 +64,7 @@ class Connection:
         "sent_at",
         "state",
         "user",
+        "was_open",
     )
 
     def __init__(self, endpoint: "SccpEndpoint", local: int, point_code: int) -> None:
@@ -72,6 +73,7 @@ class Connection:
         self.remote = 0
         self.point_code = point_code
         self.state = IDLE
+        self.was_open = False
         self.user: ConnectionUser | None = None
         self.sent_at = self.received_at = endpoint.tick
         self._queued: tuple[bytes, ...] = ()
@@ -104,7 +106,7 @@ class Connection:
         )
 
     def confirm(self, remote: int) -> None:
-        self.remote, self.state = remote, OPEN
+        self.remote, self.state, self.was_open = remote, OPEN, True
         self._send(sccp.ConnectionConfirm(destination=remote, source=self.local))
 
     def send(self, data: bytes) -> None:
@@ -182,7 +184,7 @@ class Connection:
             case _ if self.state not in _ACCEPTED.get(type(message), ()):
                 self._discard(message)
             case sccp.ConnectionConfirm():
-                self.remote, self.state = message.source, OPEN
+                self.remote, self.state, self.was_open = message.source, OPEN, True
                 self._timer.stop()
                 queued, self._queued = self._queued, ()
                 for data in queued:
