@@ -67,9 +67,9 @@ COMMAND = bssmap.HandoverCommand(layer3=b"\x06\x2b")
 @each(
     (COMMAND, bssmap.HandoverRequiredReject(cause=0x20), FOREIGN),
     {
-        "IDLE": ("IDLE", DISCARDED, DISCARDED),
+        "IDLE": ("IDLE", "IDLE", DISCARDED),
         "REQUIRED": ("COMMANDED", "IDLE", DISCARDED),
-        "COMMANDED": (DISCARDED, DISCARDED, DISCARDED),
+        "COMMANDED": (DISCARDED, "COMMANDED", DISCARDED),
     },
 )
 def test_outgoing_handover(state, given, after):
@@ -82,7 +82,8 @@ def test_outgoing_handover(state, given, after):
     if state == "COMMANDED":
         handover.on_message(COMMAND)
     check(net, handover, state, given, after)
-    assert bool(net.found("message", message="HANDOVER FAILURE")) == (state == after == "IDLE")
+    is_unwanted = state == "IDLE" and given is COMMAND
+    assert bool(net.found("message", message="HANDOVER FAILURE")) == is_unwanted
 
 
 @each(

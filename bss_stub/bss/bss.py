@@ -91,6 +91,9 @@ class StubBss(BssContext):
                 mobile.attach()
 
     def on_unhandled(self, port: BssapPort, message: Message) -> bool:
+        if isinstance(message, bssmap.ResetCircuit) and port is self:
+            self.send(bssmap.ResetCircuitAcknowledge(circuit=message.circuit))
+            return True
         if isinstance(message, bssmap.Uncoded) or message.NAME.endswith(("ACKNOWLEDGE", "REJECT")):
             port.discard(f"the stub does not act on {message.NAME}", kind=Kind.NOTED)
             return True

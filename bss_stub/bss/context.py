@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from bss_stub.bss.channel_pool import ChannelPool
+from bss_stub.bss.circuits import CircuitTable
 from bss_stub.mobile import checks
 from bss_stub.mobile.radio import CellRadio
 from msc.codec import bssap
@@ -45,6 +46,7 @@ class BssContext(BssapPeer):
         self.conditions: dict[Cell, Condition] = {}
         """The cells that are out of order. A silent cell does not answer an assignment."""
         self.channel_pool = ChannelPool(config.stub.channels)
+        self.circuits = CircuitTable(config)
 
     def timer(self) -> Timer:
         return Timer(self.stack.timers)

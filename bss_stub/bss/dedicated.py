@@ -8,6 +8,7 @@ an assignment, which must still be answered.
 """
 
 from enum import Enum, auto
+from functools import partial
 
 from bss_stub.bss.context import FULL_RATE_CHANNEL, BssContext, decode
 from bss_stub.bss.group_call import GroupCall
@@ -92,7 +93,10 @@ class DedicatedConnection:
             if isinstance(message, rr.UplinkRelease | bssmap.ClearRequest):
                 self.state = ConnectionState.RELEASING
                 self._handover.stop()
-                self._clear_timer.start(T_CLEAR, self.fail)
+                is_request = isinstance(message, bssmap.ClearRequest)
+                self._clear_timer.start(
+                    T_CLEAR, partial(self.send, message) if is_request else self.fail
+                )
 
     def hand_over(self, cell: Cell) -> bool:
         if is_ready := self.assignment is AssignmentState.ANSWERED:
@@ -142,7 +146,11 @@ class DedicatedConnection:
 
         def finish() -> None:
             self.assignment = AssignmentState.ANSWERED
-            self.send(self._assign(request))
+            answer = self._assign(request)
+            self.send(answer)
+            has_joined = request.reference and isinstance(answer, bssmap.AssignmentComplete)
+            if has_joined and self._bss.circuits.offers_circuit(request):
+                self.send(bssmap.ClearRequest(cause=Cause.JOINED_GROUP_CALL_CHANNEL))
             while self._held and self._mobile.link:
                 self._mobile.receive(self._held.pop(0))
 
@@ -159,7 +167,7 @@ class DedicatedConnection:
             return bssmap.AssignmentFailure(cause=Cause.RADIO_MESSAGE_FAILURE)
         if request.reference is None:
             return self._assign_traffic_channel(request)
-        return self._assign_group_channel(self._calls.get(request.reference.number))
+        return self._assign_group_channel(request, self._calls.get(request.reference.number))
 
     def _assign_traffic_channel(self, request: bssmap.AssignmentRequest) -> Message:
         if self._stream:
@@ -167,19 +175,28 @@ class DedicatedConnection:
         host = request.rtp and self._bss.rtp_host
         self._stream = RtpStream(host, request.rtp, self._mobile.hear, self._bss.events)
         return bssmap.AssignmentComplete(
+            circuit=self._allocate_circuit(request),
             chosen_channel=FULL_RATE_CHANNEL,
             rtp=request.rtp and self._stream.address,
             codec=request.codecs and GSM_FR,
         )
 
-    def _assign_group_channel(self, call: GroupCall | None) -> Message:
+    def _assign_group_channel(
+        self, request: bssmap.AssignmentRequest, call: GroupCall | None
+    ) -> Message:
         mobile = self._mobile
         if not (
             call and mobile.radio.cell in call.resources and call.uplink_control.expects(mobile)
         ):
             return bssmap.AssignmentFailure(cause=Cause.CALL_NON_EXISTENT)
         call.uplink_control.accept_talker(mobile)
-        return bssmap.AssignmentComplete(chosen_channel=FULL_RATE_CHANNEL)
+        return bssmap.AssignmentComplete(
+            circuit=self._allocate_circuit(request), chosen_channel=FULL_RATE_CHANNEL
+        )
+
+    def _allocate_circuit(self, request: bssmap.AssignmentRequest) -> int | None:
+        assert self._connection
+        return self._bss.circuits.allocate(self._connection, request)
 
     def on_closed(self, reason: str) -> None:
         self.state, self._connection = ConnectionState.CLOSED, None

@@ -24,6 +24,7 @@ from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
 _PLAIN = {"osmo-bsc": PlainUplinkControl, "draft": DraftUplinkControl}
+_FOR_OLD_BSS = bssmap.HandoverSucceeded, bssmap.HandoverCommand, bssmap.HandoverRequiredReject
 _ANSWER_SECONDS = 2
 """A listener that has asked for termination can receive the answer for this long."""
 
@@ -171,7 +172,7 @@ class GroupCall:
             self.on_closed("cleared")
         elif isinstance(message, layer3.Layer3):
             self._to_mobile(message, talker)
-        elif isinstance(message, bssmap.HandoverSucceeded | bssmap.HandoverCommand) and not talker:
+        elif self._is_for_former_talker(message):
             self._discard_for_talker(message)
         elif isinstance(message, bssmap.HandoverSucceeded):
             self.uplink_control.detach_talker()
@@ -179,6 +180,15 @@ class GroupCall:
             is_taken = talker is not None and talker.handover.on_message(message)
             return is_taken or self.uplink_control.on_message(message)
         return True
+
+    def _is_for_former_talker(self, message: Message) -> bool:
+        """A handover message names its talker by the talker priority, if it has that element."""
+        if not isinstance(message, _FOR_OLD_BSS):
+            return False
+        priority = self.uplink_control.state.priority
+        is_other = priority is not None and message.priority not in (None, priority)
+        is_command = isinstance(message, bssmap.HandoverCommand)
+        return self.uplink_control.talker is None or (is_other and not is_command)
 
     def _to_mobile(self, message: layer3.Layer3, talker: TalkerLink | None) -> None:
         """Pass DTAP to the talker, to a listener that asked for termination, or to all."""

@@ -9,7 +9,7 @@ from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile.radio import MobileRr
 from msc.codec import bssmap
 from msc.codec.base import Message
-from msc.codec.bssmap_ie import GSM_FR, Cause
+from msc.codec.bssmap_ie import GSM_FR, Cause, Features
 from msc.sigtran.bssap import BssapConnection
 
 _COMMAND = bytes.fromhex("062b 0001 0ae001")
@@ -63,14 +63,27 @@ class IncomingHandover:
             return Cause.INVALID_CELL
         if self._bss.conditions.get(self._cell) == "failed" or not self._command:
             return Cause.NO_RADIO_RESOURCE
-        is_ready = self._call and self._cell in self._call.resources
-        return Cause.CALL_NON_EXISTENT if self._request.talker_flag and not is_ready else None
+        is_possible = self._has_bearer or self._has_group_channel
+        return Cause.CALL_NON_EXISTENT if self._request.talker_flag and not is_possible else None
+
+    @property
+    def _has_bearer(self) -> bool:
+        return self._request.rtp is not None or self._bss.circuits.offers_circuit(self._request)
+
+    @property
+    def _has_group_channel(self) -> bool:
+        return self._call is not None and self._cell in self._call.resources
+
+    def _chooses_group_channel(self, call: GroupCall) -> bool:
+        needs_own = call.reference.broadcast or Features.TALKER_CHANNEL in call.features
+        is_usable = self._has_group_channel and not (needs_own and self._has_bearer)
+        return self._request.talker_flag and is_usable
 
     def _acknowledge(self) -> None:
         bss, request = self._bss, self._request
         self.state = IncomingState.AWAITING_MOBILE
         self._awaited[self._command] = self
-        if self._call and request.talker_flag:
+        if self._call and self._chooses_group_channel(self._call):
             self._call.uplink_control.expected = self
         else:
             host = request.rtp and bss.rtp_host
@@ -79,6 +92,7 @@ class IncomingHandover:
             bssmap.HandoverRequestAcknowledge(
                 layer3=self._command,
                 chosen_channel=FULL_RATE_CHANNEL,
+                circuit=bss.circuits.allocate(self._connection, request),
                 rtp=self._stream.address if self._stream and request.rtp else None,
                 codec=request.codecs and GSM_FR,
             )
@@ -108,6 +122,8 @@ class IncomingHandover:
                 self._connection, self._stream
             )
         elif call:
+            if self._bss.circuits.offers_circuit(self._request):
+                self._connection.send(bssmap.ClearRequest(cause=Cause.JOINED_GROUP_CALL_CHANNEL))
             call.uplink_control.accept_talker(mobile)
         return True
 

@@ -9,6 +9,7 @@ from msc.codec import bssmap
 from msc.codec.base import Message
 from msc.codec.bssmap_ie import Cause
 from msc.codec.identity import Cell
+from msc.events import Kind
 
 T7, T8 = 11, 11
 """T7 limits the wait for HANDOVER COMMAND, and T8 the wait for the end of the handover."""
@@ -54,6 +55,10 @@ class OutgoingHandover:
         match message:
             case bssmap.HandoverRequiredReject() if is_awaited:
                 self._fail(f"the MSC rejected the handover with cause {message.cause:#04x}")
+            case bssmap.HandoverRequiredReject():
+                self._bss.discard(
+                    f"{message.NAME} is for a handover that has ended", None, Kind.IGNORED
+                )
             case bssmap.HandoverCommand() if is_awaited:
                 self.state = OutgoingState.COMMANDED
                 self._timer.start(T8, self._on_t8)

@@ -21,7 +21,7 @@ class PlainUplinkControl(UplinkControl):
 
     @property
     def state(self) -> UplinkState:
-        return UplinkState(self._is_seized or self.talker is not None)
+        return UplinkState(self._is_seized or self.talker is not None or self.is_broadcast)
 
     def accept_talker(self, mobile: MobileRr) -> None:
         self._is_seized = False

@@ -35,7 +35,8 @@ class PriorityUplinkControl(UplinkControl):
 
     @property
     def state(self) -> UplinkState:
-        return UplinkState(self._is_busy, self._priority, self._emergency_mode, self._token)
+        is_busy = self._is_busy or self.is_broadcast
+        return UplinkState(is_busy, self._priority, self._emergency_mode, self._token)
 
     def close(self) -> None:
         super().close()

@@ -95,7 +95,8 @@ class ResourceConnection:
                 channel_type=request.channel_type,
                 cell=cell,
                 chosen_channel=FULL_RATE_CHANNEL,
-                circuit=request.circuit,
+                circuit=self._call.bss.circuits.allocate(self._connection, request)
+                or request.circuit,
                 rtp=request.rtp and self.stream.address,
                 codec=request.codecs and GSM_FR,
                 call_id=request.call_id,

@@ -108,6 +108,8 @@ class TalkerLink:
 class UplinkControl(ABC):
     def __init__(self, call: ControlledCall) -> None:
         self.call = call
+        self.is_broadcast = call.reference.broadcast
+        """The uplink of a broadcast call is never free (GSM 03.69 §11.3.7)."""
         self._talker: TalkerLink | None = None
         self.expected: object = None
         """The caller or the incoming handover that may take the busy uplink without a request."""

@@ -9,6 +9,8 @@ from msc.config.values import ANY_CASE, Address, Duration, Host, Whole
 
 
 class Stub(Table):
+    dialect: Annotated[Literal["default", "gsm-08.08"], ANY_CASE] = "default"
+    talker_channel_choice: Annotated[Literal["group", "dedicated"], ANY_CASE] = "group"
     talker_priority: bool = True
     link_sharing: bool = True
     talker_channel: bool = True
