@@ -67,7 +67,7 @@ class Kind(StrEnum):
         return kind
 
     READY = "node.ready", _has({}, from_stub=True, links=str, control=str)
-    NOTICE = "node.notice", _has(_TALKER, WARNING, "S1 T3", from_stub=True, link=str)
+    NOTICE = "node.notice", _has(_TALKER, WARNING, "S1 T3 M2", from_stub=True, link=str)
     RELOADED = "node.reloaded", _has({}, from_stub=True, groups=int, subscribers=int)
     ERROR = (
         "node.error",
@@ -147,7 +147,7 @@ class Kind(StrEnum):
         "dispatcher",
         _has(
             _CALL | _DISPATCHER,
-            rules="D1 D2 D3 D4",
+            rules="D1 D2 D3 D4 V3",
             action=_DISPATCHER_ACTIONS,
             information=str,
             digits=str,

@@ -18,7 +18,7 @@ from functools import partial
 from itertools import count
 
 from msc.anchor.bss.bss import Bss
-from msc.anchor.bss.handover import HandoverControl
+from msc.anchor.bss.handover_control import HandoverControl
 from msc.anchor.bss.leg import BssLeg
 from msc.anchor.bss.mm_connection import MmConnection
 from msc.anchor.call.anchor_role import AnchorRole

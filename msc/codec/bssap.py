@@ -65,6 +65,11 @@ def encode(message: Message, coding: Coding = PUBLISHED) -> bytes:
     return octets
 
 
+def fits(message: Bssmap, coding: Coding) -> bool:
+    """Return whether the one length octet of the BSSAP header can describe the message."""
+    return len(bssmap_octets.encode(message, coding)) <= 0xFF
+
+
 def decode(data: bytes, coding: Coding = PUBLISHED) -> Message:
     if data[:1] not in (BSSMAP, DTAP):
         raise DecodeError(f"unknown BSSAP discriminator {data[:1].hex()}", Cause.PROTOCOL_ERROR)

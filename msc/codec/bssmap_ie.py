@@ -96,6 +96,11 @@ def _decode_preferred(value: bytes) -> tuple[Cell, ...]:
     return cells
 
 
+def cause_number(cause: int) -> int | None:
+    """Return a received cause as the field of an event."""
+    return None if cause == NO_CAUSE else int(cause)
+
+
 def has_channel(chosen_channel: int) -> bool:
     """Return False for the Chosen Channel "none": the cell has no group channel (§3.2.2.33)."""
     return bool(chosen_channel & 0x0F)

@@ -24,7 +24,7 @@ from msc.control.operation import (
 )
 from msc.control.stub_proxy import StubProxy
 from msc.events import Kind
-from msc.sigtran.bssap import BssapPort
+from msc.sigtran.bssap import BssapConnection, BssapPort
 
 _RELOADED = {"group", "subscriber", "cell", "cell_sets", "csv"}
 
@@ -51,6 +51,13 @@ class MscOperations(DispatcherOperations, StubProxy, FaultOperations):
         if not isinstance(leg, BssLeg) or leg.connection is None:
             raise OperationError(f"call {call} has no connection to {peer}")
         return leg.connection
+
+    def _ports_for(self, octets: bytes, port: BssapPort) -> list[BssapPort]:
+        """DTAP goes where the BSS expects it, which may be the connections of the call's cells."""
+        leg = port.owner if isinstance(port, BssapConnection) else None
+        if not (isinstance(leg, BssLeg) and octets.startswith(bssap.DTAP)):
+            return [port]
+        return list(filter(None, dict.fromkeys(map(leg.dtap_connection, leg.cells))))
 
     @operation("GET", "/status")
     def status(self) -> Json:

@@ -204,5 +204,9 @@ class FaultOperations(Operations):
                 "octets: a connectionless message holds at most 255; give call to send more",
                 INVALID,
             )
-        self._port(peer, call).send_octets(octets)
+        for port in self._ports_for(octets, self._port(peer, call)):
+            port.send_octets(octets)
         return {"sent": len(octets)}
+
+    def _ports_for(self, octets: bytes, port: BssapPort) -> list[BssapPort]:
+        return [port]

@@ -85,7 +85,7 @@ class RtpBridge(voice.Bridge):
         self.call = call
         self.ports: dict[RtpPort, None] = {}
         self.sources: set[voice.VoicePort] = set()
-        self._echo = False
+        self._without_echo: list[voice.VoicePort] = []
         self._ssrc = random.getrandbits(32)
         self._sequence = random.getrandbits(15)
         self._timestamp = random.getrandbits(30)
@@ -100,11 +100,11 @@ class RtpBridge(voice.Bridge):
         self.ports[port] = None
         return port
 
-    def select(self, sources: list[voice.VoicePort], echo: bool) -> None:
+    def select(self, sources: list[voice.VoicePort], without_echo: list[voice.VoicePort]) -> None:
         for source in sources:
             if source not in self.sources and isinstance(source, RtpPort):
                 source.reset_sequence()
-        self.sources, self._echo = set(sources), echo
+        self.sources, self._without_echo = set(sources), without_echo
 
     def forward(self, frame: bytes, source: RtpPort) -> None:
         now = time.monotonic()
@@ -114,7 +114,7 @@ class RtpBridge(voice.Bridge):
         self.counts["forwarded"] += 1
         self._sequence += 1
         packet = rtp.Packet(self._sequence, self._timestamp, self._ssrc, frame, frames > 1)
-        octets, excluded = rtp.encode(packet), None if self._echo else source
+        octets, excluded = rtp.encode(packet), source if source in self._without_echo else None
         for port in self.ports:
             remote, send = port.remote, port.sendto
             if port is excluded:

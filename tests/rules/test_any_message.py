@@ -16,6 +16,7 @@ IDENTITY = "080910100000000030"
 TALKER = f"170f 0611033319a2 {IDENTITY}"
 CGI = "0000f11000010065"
 
+CONNECTIONLESS = bytes.fromhex("30 31 34 35 3d 3e 40 41 42 43 44 45 46 47 48")
 NEEDLESS = {
     "08": CAUSE,
     "12": "1702062b",
@@ -42,13 +43,11 @@ NEEDLESS = {
     "54": "12033319a2",
     "56": "",
     "1e": "",
-    "11": f"{CAUSE} 1a050100010066",
+    "11": f"{CAUSE} 1a050100070007",
     "17": f"{CAUSE} {CELL}",
     "48": CIRCUIT,
-    "41": CIRCUIT,
     "43": CIRCUIT,
     "35": CIRCUIT,
-    "45": f"{CIRCUIT} {LIST}",
     "47": f"{CIRCUIT} {LIST}",
     "3e": "8004 09000000",
 }
@@ -56,6 +55,8 @@ ANSWERED = {
     f"11 {CAUSE} 1b 1a050100070007": "1a 040127",
     f"70 {CAUSE} {CELL} {CODECS}": "71 040135",
     f"40 {CIRCUIT} {CAUSE}": f"41 {CIRCUIT}",
+    f"41 {CIRCUIT}": f"42 {CIRCUIT}",
+    f"45 {CIRCUIT} {LIST}": f"46 {CIRCUIT} {LIST}",
     f"42 {CIRCUIT}": f"43 {CIRCUIT}",
     f"44 {CAUSE} {CIRCUIT} {LIST}": f"45 {CIRCUIT} {LIST}",
     f"46 {CIRCUIT} {LIST}": f"47 {CIRCUIT} {LIST}",
@@ -95,20 +96,38 @@ def unitdata(bench):
 
 
 @pytest.mark.parametrize("place", [unitdata, network_control, network_resource, visitor, caller])
-def test_a_message_that_no_call_needs_is_answered_or_noted_anywhere(bench, place):
+def test_a_message_that_no_call_needs_is_answered_or_noted(bench, place):
     line = place(bench)
     before = list(bench.operator.calls())
     for body, answer in ({f"{t} {rest}": None for t, rest in NEEDLESS.items()} | ANSWERED).items():
+        code = int(body[:2], 16)
+        if code in bssmap.TYPES and (code in CONNECTIONLESS) != (place is unitdata):
+            continue
         start = len(bench.net.events)
         line.send(framed(body))
         if answer:
             line.expect(framed(answer))
         bench.assert_silent()
         logged = [e for e in bench.net.events[start:] if e["event"] != "message"]
-        is_silent_move = place is visitor and body.startswith("17")
-        assert logged or answer or is_silent_move, body
+        is_stored = (place, code) in ((visitor, 0x17), (visitor, 0x54), (caller, 0x54))
+        assert logged or answer or is_stored, body
     assert list(bench.operator.calls()) == before and line.is_open
     assert not bench.net.found("message.discarded")
+
+
+@pytest.mark.parametrize("place", [unitdata, network_control, network_resource, visitor, caller])
+def test_a_message_on_the_wrong_sccp_service_gets_an_error_message_and_changes_nothing(
+    bench, place
+):
+    line = place(bench)
+    before = list(bench.operator.calls())
+    for body in [*(f"{t} {rest}" for t, rest in NEEDLESS.items()), *ANSWERED, f"30 {CAUSE}", "1f"]:
+        code, octets = int(body[:2], 16), body.replace(" ", "")
+        if code in bssmap.TYPES and (code in CONNECTIONLESS) != (place is unitdata):
+            confusion = f"26 040160 1f{len(octets) // 2 + 2:02x} 0100 {octets}"
+            line.send(framed(body)).expect(framed("1a 040160" if " 1b " in body else confusion))
+    assert list(bench.operator.calls()) == before and not bench.net.found("bss.circuit")
+    assert bench.net.found("message.discarded")
 
 
 @pytest.mark.parametrize("octets", ["010002 0305", "010003 0531 62", "010002 0901", "010002 0616"])
@@ -224,6 +243,7 @@ def outcome(place, body):
     line = place(bench)
     start = len(bench.net.events)
     line.send(framed(body))
+    bench.net.advance(0.25)
     events = [event for event in bench.net.events[start:] if event["node"] == "msc"]
     return {event["event"] for event in events}, [e.get("message") for e in events], events
 
@@ -260,14 +280,15 @@ def test_these_tables_have_every_type_that_a_bss_may_send():
     assert {int(body[:2], 16) for body in [*NEEDLESS, *ANSWERED, *HANDLED, "21"]} == ours
 
 
-def test_only_a_type_that_the_standard_lacks_gets_confusion(bench):
+def test_only_a_type_that_the_standard_lacks_counts_as_unknown(bench):
     lacking = [0, *range(0x09, 0x10), 0x23, 0x24, 0x33, 0x38, 0x39, 0x3F, *range(0x5B, 0x60)]
     lacking += [*range(0x66, 0x70), 0x77, *range(0x7A, 0x100)]
     for code in lacking:
         bench.north.unitdata.send(f"0001 {code:02x}").expect(f"0009 26 040154 1f030100{code:02x}")
     assert {*lacking, *bssmap.TYPES, *uncoded.BSSMAP, 0x64, 0x65} == set(range(256))
-    bench.north.unitdata.send("0001 52")
-    assert bench.net.found("message.discarded", reason="PAGING is unexpected here")
+    bench.north.unitdata.send("0001 52").expect("0009 26 040160 1f03010052")
+    reason = "PAGING is discarded, because only an MSC may send it"
+    assert bench.net.found("message.discarded", reason=reason)
 
 
 def test_a_damaged_optional_element_of_gcc_costs_only_itself(bench):

@@ -232,5 +232,5 @@ def test_a_prefix_picks_an_area(prefix, cell, row):
     ),
 )
 def test_a_handover(wanted, expected, target):
-    decision, cell = handover.target(wanted)
+    decision, (cell,) = handover.targets(wanted)
     assert (outcome(decision), cell) == (expected, target)

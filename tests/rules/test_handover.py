@@ -26,7 +26,7 @@ RR_COMMAND = "1709 062b00010ae0010500"
 ACKNOWLEDGE, DETECT, COMPLETE, SUCCEEDED = f"000c 12 {RR_COMMAND}", "0001 1b", "0001 14", "0001 15"
 REQUEST = (
     "10 0b03010801 0a0101 1203301fa2 05080000f11000010065 05080000f110000100c9 04010c"
-    " 37050000191000 35 08080910100000000010 6a00"
+    " 37050000191000 35 08080910100000000010 6a00 7c067f0000010009 7d0180 7f07000000"
 )
 
 
@@ -68,13 +68,11 @@ def test_from_group_channel_to_group_channel(bench):
     let_go(bench, bench.south)
 
 
-def test_a_bss_that_refuses_the_group_channel_is_asked_for_a_dedicated_one(bench):
+def test_the_new_bss_may_choose_a_dedicated_channel(bench):
     new, _ = requested(bench, bench.south, TO_SOUTH)
-    new.send("0004 16 040120").cleared()
-    new = bench.south.next_line()
-    again = new.expect(bssmap.HandoverRequest)
-    assert again.rtp and not again.talker_flag
-    new.send(ACKNOWLEDGE).send(COMPLETE).expect(gcc.SetParameter)
+    new.send(f"0014 12 {RR_COMMAND} 7c067f0000010fa2").send(COMPLETE)
+    bench.net.advance(0.25)
+    new.expect(gcc.SetParameter)
     bench.north.control.expect(bssmap.HandoverCommand, SUCCEEDED)
     assert talker(bench)["channel"] == "dedicated"
     new.send(rr.UplinkRelease()).cleared()
@@ -92,7 +90,7 @@ def test_without_an_answer_the_talker_stays(bench):
 def test_so_it_does_if_it_comes_back_to_its_old_channel(bench):
     new = commanded(bench)
     bench.north.control.send("0004 16 04010a")
-    new.cleared()
+    new.cleared(0x0A)
     assert talker(bench)["cell"] == "1-101"
 
 

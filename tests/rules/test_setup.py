@@ -44,7 +44,8 @@ def test_s1_s4_s5_s6_immediate_setup_to_a_talker_on_the_group_channel(bench):
     north.assign()
     assert not caller.inbox, "CONNECT must wait for the originating cell"
     north.establish(101)
-    caller.expect("010007 b033 00001900 01", "0010 01 0b03010801 37050000191000 35 6a00")
+    caller.expect("010007 b033 00001900 01")
+    caller.expect("0020 01 0b03010801 37050000191000 35 6a00 7c067f0000010009 7d0180 7f03000000")
     caller.send("0001 02").cleared()
     north.control.expect("010003 b03a 0f")
     for bss in (bench.south, bench.yard):
@@ -347,13 +348,14 @@ def test_b1_b2_a_broadcast_call_has_one_talker_and_ends_with_it(bench):
     for bss in bench.all:
         bss.control = bss.next_line()
         bss.control.expect("000b 04 370500003e8000 690104")
-        bss.control.send("0004 05 690101").expect(SEIZED_PLAIN)
+        bss.control.send("0004 05 690101")
         bss.assign()
-    caller.expect(bssmap.CommonId, "010007 8133 00003e80 01", bssmap.AssignmentRequest)
-    caller.send("0001 02").cleared()
-    bench.north.control.expect("010003 813a 0f")
+    caller.expect(bssmap.CommonId, "010007 8133 00003e80 01", "010003 813a 0f")
+    caller.expect("0016 01 0b03010801 7c067f0000010009 7d0180 7f02000000")
+    caller.send("0009 02 7c067f0000010fa2")
+    assert bench.operator.show_call(500)["talker"]["channel"] == "dedicated"
     bench.south.control.send("0003 1f 6a02").expect("0004 4b 040109")
-    bench.north.control.send("0004 4a 040101")
+    caller.send("0004 22 040101").cleared()
     all_cleared(bench)
     bench.decided("call.ended", "B2")
 

@@ -208,8 +208,10 @@ def dedicated(state):
     else:
         line = calling(bench)
     connection = call_of(bench).uplink.talker.connection
-    if state in ("ON_DEDICATED", "CLEARED"):
+    if state in ("ON_DEDICATED", "AWAITING_CHOICE"):
         line.send("0001 02")
+    elif state == "CLEARED":
+        line.send("0001 02").send("0004 22 04010e")
     elif state == "CHANNEL_UNKNOWN":
         bench.net.advance(10)
     return bench, line, connection
@@ -220,18 +222,23 @@ def dedicated(state):
         "complete": "0001 02",
         "failure": "0004 03 040121",
         "clear request": CLEAR_REQUEST,
+        "joined group channel": "0004 22 04010e",
         "uplink release": rr.UplinkRelease(),
         "termination request": gcc.TerminationRequest(reference=GROUP),
         "status": STATUS,
+        "changed circuit": "0004 4f 010002",
     },
-    AWAITING_CONNECT="- - CLEARED CLEARED CLEARED AWAITING_CONNECT",
-    ASSIGNING_TO_GROUP="CLEARED ON_DEDICATED CLEARED CLEARED CLEARED ASSIGNING_TO_GROUP",
-    ASSIGNING_DEDICATED="ON_DEDICATED ON_DEDICATED CLEARED CLEARED CLEARED ASSIGNING_DEDICATED",
-    ASSIGNING_FROM_GROUP="ON_DEDICATED CLEARED CLEARED CLEARED ASSIGNING_FROM_GROUP"
-    " ASSIGNING_FROM_GROUP",
-    ON_DEDICATED="- - CLEARED CLEARED CLEARED ON_DEDICATED",
-    CHANNEL_UNKNOWN="- - CLEARED CLEARED CLEARED CHANNEL_UNKNOWN",
-    CLEARED="- - - - - -",
+    AWAITING_CONNECT="- - CLEARED CLEARED CLEARED CLEARED AWAITING_CONNECT -",
+    ASSIGNING_EITHER="AWAITING_CHOICE ON_DEDICATED CLEARED CLEARED CLEARED CLEARED"
+    " ASSIGNING_EITHER -",
+    ASSIGNING_DEDICATED="ON_DEDICATED ON_DEDICATED CLEARED CLEARED CLEARED CLEARED"
+    " ASSIGNING_DEDICATED -",
+    ASSIGNING_FROM_GROUP="ON_DEDICATED CLEARED CLEARED CLEARED CLEARED ASSIGNING_FROM_GROUP"
+    " ASSIGNING_FROM_GROUP -",
+    AWAITING_CHOICE="- - CLEARED CLEARED CLEARED CLEARED AWAITING_CHOICE -",
+    ON_DEDICATED="- - CLEARED CLEARED CLEARED CLEARED ON_DEDICATED -",
+    CHANNEL_UNKNOWN="- - CLEARED CLEARED CLEARED CLEARED CHANNEL_UNKNOWN -",
+    CLEARED="- - - - - - - -",
 )
 def test_a_dedicated_connection(state, message, expected):
     bench, line, connection = dedicated(state)
@@ -260,7 +267,7 @@ def test_the_circuit_of_an_unanswered_assignment_stays_busy_until_its_connection
         "old BSS: required": ("old", "000b 11 04010c 1a0501000100c9"),
         "old BSS: performed": ("old", "000b 17 04010c 05050100010066"),
     },
-    REQUESTED="COMMANDED - - REQUESTED ENDED - - ENDED",
+    REQUESTED="COMMANDED - - ENDED ENDED - - ENDED",
     COMMANDED="- COMMANDED ENDED COMMANDED COMMANDED ENDED - ENDED",
     ENDED="- - - - - - ENDED ENDED",
 )

@@ -240,7 +240,7 @@ def test_u8_a_release_command_is_sent_once_more_if_the_uplink_stays_free(bench):
     bench.net.advance(9.9)
     bench.assert_silent()
     bench.net.advance(40)
-    told(bench, bench.north, FREE, FREE)
+    told(bench, None, FREE, FREE)
 
 
 @settings({"group.200.max_talk_time": 30})

@@ -1,129 +1,171 @@
-"""A bearer carries the voice of one traffic channel on the A interface: a circuit or RTP stream."""
+"""A bearer carries the voice of one traffic channel on the A interface (rule C1).
 
-from collections.abc import Callable, Iterator
+It is an RTP stream, a circuit that the MSC allocates, or a circuit that the BSS allocates. The MSC
+offers the bearer in an assignment or in HANDOVER REQUEST, and the BSS's answer completes it.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-from msc.anchor.bss.circuits import Circuits
+from msc.anchor.bss.bss import BearerKind, Bss
 from msc.anchor.call.call import Call
 from msc.anchor.call.voice import VoicePort
 from msc.codec import bssmap
 from msc.codec.base import Message
-from msc.codec.bssmap_ie import FULL_RATE_SPEECH, GSM_FR, listed_circuits
-from msc.events import Kind
-from msc.sigtran.bssap import BssapConnection, BssapPort
+from msc.codec.bssmap_ie import FULL_RATE_SPEECH, GSM_FR, is_signalling_only
+from msc.sigtran.bssap import BssapConnection
 
 NO_BEARER = "the MSC has no free circuit or RTP socket"
+_MAX_CIRCUIT_CHANGES = 2
+Answer = bssmap.AssignmentComplete | bssmap.VgcsAssignmentResult | bssmap.HandoverRequestAcknowledge
 
 
-class _Supervision(NamedTuple):
-    answer: Callable[..., Message] | None
-    blocks: bool
-    ends_use: bool
+class BearerState(Enum):
+    CLOSED = auto()
+    OPEN = auto()
+    CHANGING_CIRCUIT = auto()
+    """The BSS has allocated a circuit that we cannot use, and has been sent CHANGE CIRCUIT."""
 
 
-_CIRCUIT_SUPERVISION: dict[type[Message], _Supervision] = {
-    bssmap.Block: _Supervision(bssmap.BlockingAcknowledge, True, False),
-    bssmap.Unblock: _Supervision(bssmap.UnblockingAcknowledge, False, False),
-    bssmap.CircuitGroupBlock: _Supervision(bssmap.CircuitGroupBlockingAcknowledge, True, False),
-    bssmap.CircuitGroupUnblock: _Supervision(
-        bssmap.CircuitGroupUnblockingAcknowledge, False, False
-    ),
-    bssmap.ResetCircuit: _Supervision(bssmap.ResetCircuitAcknowledge, False, True),
-    bssmap.UnequippedCircuit: _Supervision(None, True, True),
-}
+def uses_bearer(kind: BearerKind, answer: Answer) -> bool:
+    """Return False if the answer shows that the BSS has not connected the bearer to a channel.
 
-
-class Bearers:
-    """The circuits and RTP ports in use towards one BSS."""
-
-    def __init__(
-        self, circuits: Circuits, call_ids: Iterator[int], uses_circuits: Callable[[], bool]
-    ) -> None:
-        self.circuits = circuits
-        self.call_ids = call_ids
-        self.uses_circuits = uses_circuits
-        self.by_circuit: dict[int, Bearer] = {}
-        self.by_call_id: dict[int, Bearer] = {}
-
-    def on_message(self, port: BssapPort, message: Message) -> bool:
-        """Handle blocking, and the reset of single bearers. Return False for any other message.
-
-        The procedures are in TS 48.008 §3.1.2, §3.1.4.2, §3.1.4.3 and §3.1.19.6.
-        """
-        if isinstance(message, bssmap.ResetIpResource):
-            self._reset(message, self.by_call_id, list(message.call_ids))
-            port.send(bssmap.ResetIpResourceAcknowledge(call_ids=message.call_ids))
-            return True
-        if type(message) not in _CIRCUIT_SUPERVISION:
-            return False
-        named = {k: v for k, v in vars(message).items() if k in ("circuit", "circuit_list")}
-        codes = listed_circuits(named["circuit"], named.get("circuit_list"))
-        answer, blocks, ends_use = _CIRCUIT_SUPERVISION[type(message)]
-        (self.circuits.block if blocks else self.circuits.unblock)(codes)
-        state = "blocked" if blocks else "unblocked"
-        reason = f"the BSS sent {message.NAME}"
-        port.peer.events.emit(Kind.CIRCUIT, reason, bss=port.peer.name, circuits=codes, state=state)
-        if ends_use or getattr(message, "release_requested", False):
-            self._reset(message, self.by_circuit, codes)
-        if answer:
-            port.send(answer(**named))
-        return True
-
-    def _reset(self, message: Message, bearers: dict[int, "Bearer"], keys: list[int]) -> None:
-        for bearer in [bearers[key] for key in dict.fromkeys(keys) if key in bearers]:
-            if bearer.is_open:  # The loss of an earlier bearer may have ended this one's call.
-                bearer.on_reset(f"the BSS sent {message.NAME}")
+    osmo-bsc answers so when it moves a talker to the group channel: it describes the signalling
+    channel that the mobile has left, and gives no RTP address.
+    """
+    if answer.chosen_channel is not None and is_signalling_only(answer.chosen_channel):
+        return False
+    if kind is BearerKind.RTP:
+        return answer.rtp is not None
+    return kind is BearerKind.MSC_CIRCUIT or answer.circuit is not None
 
 
 class Bearer:
-    __slots__ = ("_bearers", "_call_id", "_circuit", "on_reset", "port")
+    __slots__ = (
+        "_bss",
+        "_call_id",
+        "_changes",
+        "_circuit",
+        "_timer",
+        "connection",
+        "kind",
+        "port",
+        "reset",
+        "state",
+    )
 
-    def __init__(self, bearers: Bearers, on_reset: Callable[[str], None]) -> None:
-        self._bearers = bearers
+    def __init__(self, bss: Bss, reset: Callable[[str], None]) -> None:
+        """`reset` is called with the reason when the bearer is lost."""
+        self.reset = reset
+        self.state = BearerState.CLOSED
+        self.kind = bss.bearer_kind
+        self.port: VoicePort | None = None
+        self.connection: BssapConnection | None = None
+        """The connection on which the bearer was offered."""
+        self._bss = bss
         self._circuit: int | None = None
         self._call_id: int | None = None
-        self.on_reset = on_reset
-        self.port: VoicePort | None = None
-
-    @property
-    def is_open(self) -> bool:
-        return self._circuit is not None or self.port is not None
+        self._changes = 0
+        self._timer = bss.new_timer()
 
     def open(self, call: Call) -> dict[str, Any] | None:
-        """Allocate a circuit or an RTP port, and return the elements that offer it to the BSS.
-
-        Return None if none is free.
-        """
-        common = {"channel_type": FULL_RATE_SPEECH, "resource_priority": call.resource_priority}
-        if self._bearers.uses_circuits():
-            self._circuit = self._bearers.circuits.allocate()
+        """Return the elements that offer the bearer to the BSS, or None if no bearer is free."""
+        elements = {"channel_type": FULL_RATE_SPEECH, "resource_priority": call.resource_priority}
+        self.kind, bearers = self._bss.bearer_kind, self._bss.bearers
+        if self.kind is BearerKind.MSC_CIRCUIT:
+            self._circuit = bearers.circuits.allocate()
             if self._circuit is None:
                 return None
-            self._bearers.by_circuit[self._circuit] = self
-            return common | {"circuit": self._circuit}
-        self.port = call.bridge.open()
-        if self.port is None:
-            return None
-        self._call_id = next(self._bearers.call_ids) % 2**32
-        self._bearers.by_call_id[self._call_id] = self
-        return common | {"rtp": self.port.address, "codecs": GSM_FR, "call_id": self._call_id}
+            bearers.by_circuit[self._circuit] = self
+            elements["circuit"] = self._circuit
+        elif self.kind is BearerKind.RTP:
+            self.port = call.bridge.open()
+            if self.port is None:
+                return None
+            self._call_id = next(self._bss.call_ids) % 2**32
+            bearers.by_call_id[self._call_id] = self
+            return self._opened(
+                elements, rtp=self.port.address, codecs=GSM_FR, call_id=self._call_id
+            )
+        return self._opened(elements)
 
-    def close(self, connection: BssapConnection | None = None) -> None:
+    def _opened(self, elements: dict[str, Any], **more: object) -> dict[str, Any]:
+        self.state, self._changes = BearerState.OPEN, 0
+        return elements | more
+
+    @property
+    def lacks_circuit(self) -> bool:
+        """The BSS allocates the circuits, and has not named one."""
+        is_open = self.state is BearerState.OPEN
+        return self.kind is BearerKind.BSS_CIRCUIT and is_open and self._circuit is None
+
+    def on_answer(self, answer: Answer) -> None:
+        """Take the BSS's RTP address, or the circuit that the BSS has allocated."""
+        if self.port:
+            self.port.connect(answer.rtp)
+        elif self.kind is BearerKind.BSS_CIRCUIT and answer.circuit is not None:
+            self._use_circuit_of_bss(answer.circuit)
+
+    def on_message(self, message: Message) -> bool:
+        """Take CHANGE CIRCUIT ACKNOWLEDGE if it is awaited. Return False for any other message."""
+        if isinstance(message, bssmap.ChangeCircuitAcknowledge):
+            if self.state is BearerState.CHANGING_CIRCUIT:
+                self._use_circuit_of_bss(message.circuit)
+                return True
+        return False
+
+    def _use_circuit_of_bss(self, code: int) -> None:
+        """Use the circuit, or ask the BSS for another one (GSM 08.08 §3.1.26)."""
+        assert self.connection
+        self.release_circuit_of_bss()
+        cause = self._bss.bearers.check_allocated(code)
+        if cause is None:
+            self._circuit, self._changes = code, 0
+            self._bss.bearers.by_circuit[code] = self
+            return
+        self.state, self._changes = BearerState.CHANGING_CIRCUIT, self._changes + 1
+        if self._changes > _MAX_CIRCUIT_CHANGES:
+            seconds, reason = 0.0, "the BSS keeps allocating circuits that the MSC cannot use"
+        else:
+            seconds = self._bss.stack.timeouts.assignment
+            reason = f"the BSS did not answer CHANGE CIRCUIT within {seconds:g} s"
+            self.connection.send(bssmap.ChangeCircuit(cause=cause))
+        self._timer.start(seconds, lambda: self.reset(reason))
+
+    def release_circuit_of_bss(self) -> None:
+        """Stop using a circuit that the BSS allocated, and stop waiting for another one."""
+        if self.kind is BearerKind.BSS_CIRCUIT and self.state is not BearerState.CLOSED:
+            self._timer.stop()
+            if self._circuit is not None:
+                del self._bss.bearers.by_circuit[self._circuit]
+            self.state, self._circuit = BearerState.OPEN, None
+
+    def close(self, was_refused: bool = False) -> None:
         """Stop using the bearer.
 
-        The BSS keeps a circuit until the connection on which it was assigned is released. If
-        `connection` is given, the circuit becomes idle when that connection is released.
+        The BSS keeps a circuit until the circuit's connection is released. The circuit becomes
+        idle only then, unless the BSS has refused the assignment (GSM 08.08 §3.1.1.2).
         """
+        self.release_circuit_of_bss()
+        bearers, connection = self._bss.bearers, self.connection
         if self._circuit is not None:
-            del self._bearers.by_circuit[self._circuit]
-            release = partial(self._bearers.circuits.release, self._circuit)
-            if connection:
-                connection.when_released(release)
+            del bearers.by_circuit[self._circuit]
+            if connection and not was_refused:
+                connection.when_released(partial(self._on_released, connection, self._circuit))
             else:
-                release()
+                bearers.circuits.release(self._circuit)
         if self._call_id is not None:
-            del self._bearers.by_call_id[self._call_id]
+            del bearers.by_call_id[self._call_id]
         if self.port:
             self.port.close()
-        self._circuit = self._call_id = self.port = None
+        self.state = BearerState.CLOSED
+        self._circuit = self._call_id = self.port = self.connection = None
+
+    def _on_released(self, connection: BssapConnection, circuit: int) -> None:
+        """After an abnormal release the BSS may still use the circuit (GSM 08.08 §3.1.4.2.2)."""
+        if connection.connection.was_open and not connection.is_cleared and self._bss.is_up:
+            self._bss.bearers.reset_circuit(circuit)
+        else:
+            self._bss.bearers.circuits.release(circuit)

@@ -2,33 +2,43 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
-from msc.anchor.bss.bearer import Bearers
 from msc.anchor.bss.circuits import Circuits
-from msc.codec import bssmap, layer3, mm, rr
+from msc.anchor.bss.supervision import BearerSupervision
+from msc.codec import bssap, bssmap, bssmap_octets, layer3, mm, rr
 from msc.codec.base import BSS, Message
-from msc.codec.bssmap_ie import Cause
+from msc.codec.bssmap_ie import ELEMENTS, Cause
 from msc.codec.identity import Cell
 from msc.codec.sccp import format_point_code
 from msc.config import model
 from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection, BssapPeer, BssapPort, ConnectionOwner
 from msc.sigtran.stack import Stack
+from msc.timers import Timer
 
-_ROUTINE = bssmap.ClassmarkUpdate, bssmap.QueuingIndication, bssmap.VgcsQueuingIndication
+_ROUTINE = bssmap.QueuingIndication, bssmap.VgcsQueuingIndication
 """These come in ordinary calls and need no action, so they are logged only at debug level."""
 _UNUSED = (
-    *(layer3.Uncoded, mm.MmStatus, mm.ImsiDetachIndication, mm.CmServiceAbort),
-    *(rr.UplinkRelease, rr.TalkerIndication, bssmap.HandoverPerformed),
-    *(bssmap.BlockingAcknowledge, bssmap.UnblockingAcknowledge, bssmap.ResetCircuitAcknowledge),
-    *(bssmap.CircuitGroupBlockingAcknowledge, bssmap.CircuitGroupUnblockingAcknowledge),
-    *(bssmap.ResetIpResourceAcknowledge, bssmap.HandoverRequestAcknowledge),
-    bssmap.ChangeCircuitAcknowledge,
+    *(layer3.Uncoded, bssmap.Uncoded, mm.MmStatus, mm.ImsiDetachIndication, mm.CmServiceAbort),
+    *(rr.UplinkRelease, rr.TalkerIndication, bssmap.HandoverPerformed, bssmap.ClassmarkUpdate),
+    *(bssmap.UnblockingAcknowledge, bssmap.CircuitGroupUnblockingAcknowledge),
+    *(bssmap.ResetCircuitAcknowledge, bssmap.ResetIpResourceAcknowledge),
+    *(bssmap.ChangeCircuitAcknowledge, bssmap.HandoverRequestAcknowledge),
     *(bssmap.HandoverDetect, bssmap.HandoverComplete, bssmap.HandoverFailure),
 )
 """A BSS may send these. When no procedure takes one, it is logged and does not count as a fault."""
+_HANDOVER_REQUIRED = bytes([bssmap.HandoverRequired.TYPE])
+_RESPONSE_REQUEST, _ = ELEMENTS["response_request"]
+
+
+class BearerKind(Enum):
+    RTP = auto()
+    MSC_CIRCUIT = auto()
+    """A circuit that the MSC allocates."""
+    BSS_CIRCUIT = auto()
 
 
 class Bss(BssapPeer):
@@ -45,7 +55,9 @@ class Bss(BssapPeer):
         self.find_cell = config.find_cell
         self.foreign_plmn: str | None = None
         """The BSS's PLMN if it differs from the MSC's. It is stored so that this is logged once."""
-        self.bearers = Bearers(Circuits(config.circuits), call_ids, self._uses_circuits)
+        self.knows_common_id = True
+        self.call_ids = call_ids
+        self.bearers = BearerSupervision(self, Circuits(config.circuits))
         self.last_call_by_imsi: dict[str, int] = {}
         """The call in which each subscriber last asked for the uplink in this BSS (rule M3)."""
         self.open_connections: Counter[int] = Counter()
@@ -57,9 +69,16 @@ class Bss(BssapPeer):
         self._on_up = on_up
         self.await_reset()
 
-    def _uses_circuits(self) -> bool:
+    @property
+    def bearer_kind(self) -> BearerKind:
+        if self.config.circuit_allocation == "bss":
+            return BearerKind.BSS_CIRCUIT
         route = self.stack.router.routes.get(self.point_code)
-        return bool(self.config.circuits or (route and route.uses_circuits))
+        has_circuits = self.config.circuits or (route and route.uses_circuits)
+        return BearerKind.MSC_CIRCUIT if has_circuits else BearerKind.RTP
+
+    def new_timer(self) -> Timer:
+        return Timer(self.stack.timers)
 
     def resolve_cell(self, identifier: Cell | None) -> Cell | None:
         """Return the configured cell that a Cell Identifier names.
@@ -99,18 +118,49 @@ class Bss(BssapPeer):
         self._on_up(self.name)
 
     def on_reset(self) -> None:
-        """RESET unblocks every circuit. The BSS then blocks the faulty ones again (§3.1.4.1)."""
-        self.bearers.circuits.blocked.clear()
+        self.bearers.on_global_reset()
+
+    def find_protocol_error(self, port: BssapPort, message: Message) -> str | None:
+        """Find a wrong direction or a wrong SCCP service (GSM 08.08 §3.1.19.2).
+
+        A message that is only out of state gets no error message, because it may have crossed one
+        of ours. It is logged instead, as §3.1.19.5 allows.
+        """
+        if isinstance(message, bssmap.Bssmap | bssmap.Uncoded) and BSS not in message.SENDER:
+            return f"{message.NAME} is discarded, because only an MSC may send it"
+        if isinstance(message, bssmap.Bssmap) and (port is self) is not message.CONNECTIONLESS:
+            service = "connectionless" if message.CONNECTIONLESS else "on an SCCP connection"
+            return f"{message.NAME} is discarded, because it must be sent {service}"
+        return None
+
+    def error_message(self, cause: int, data: bytes) -> Message:
+        """An erroneous HANDOVER REQUIRED that asks for a response gets its own (§3.1.19.5)."""
+        if data[:1] == bssap.BSSMAP and data[2:3] == _HANDOVER_REQUIRED:
+            if _RESPONSE_REQUEST in bssmap_octets.element_identifiers(data[2:], self.coding):
+                return bssmap.HandoverRequiredReject(cause=cause)
+        return super().error_message(cause, data)
+
+    def on_confusion(self, port: BssapPort, confusion: bssmap.Confusion, data: bytes) -> None:
+        """COMMON ID is newer than GSM 08.08 v5.12.0, so a BSS need not know it."""
+        if confusion.diagnostics[2:3] == bytes([bssmap.CommonId.TYPE]):
+            self.knows_common_id = False
+            reason = "the BSS answers COMMON ID with CONFUSION, so the MSC stops sending it"
+            port.discard(reason, data, Kind.NOTED)
+        else:
+            super().on_confusion(port, confusion, data)
 
     def on_unhandled(self, port: BssapPort, message: Message) -> bool:
         """Answer or log a message that no call has taken. Return False if it is a BSS's error."""
         answer: Message | None = None
+        why = "it has no procedure for it here"
         match message:
-            case bssmap.Uncoded() if BSS not in message.SENDER:
-                return False
+            case _ if self.bearers.on_message(message):
+                return True
             case bssmap.HandoverRequired():
+                why = "this connection has no talker"
                 if message.response_request:
-                    answer = bssmap.HandoverRequiredReject(cause=Cause.INVALID_CELL)
+                    cause, priority = Cause.INVALID_CELL, message.priority
+                    answer = bssmap.HandoverRequiredReject(cause=cause, priority=priority)
             case bssmap.InternalHandoverRequired():
                 answer = bssmap.InternalHandoverRequiredReject(cause=Cause.CODEC_UNAVAILABLE)
             case mm.CmServiceRequest():
@@ -118,11 +168,10 @@ class Bss(BssapPeer):
             case _ if isinstance(message, _ROUTINE):
                 port.discard(f"{message.NAME} needs no action", kind=Kind.IGNORED)
                 return True
-            case _ if not isinstance(message, (bssmap.Uncoded, *_UNUSED)):
-                return self.bearers.on_message(port, message)
+            case _ if not isinstance(message, _UNUSED):
+                return False
         verb = "refuses" if answer else "ignores"
-        reason = f"the MSC {verb} {message.NAME}, because it has no procedure for it here"
-        port.discard(reason, kind=Kind.NOTED)
+        port.discard(f"the MSC {verb} {message.NAME}, because {why}", kind=Kind.NOTED)
         if answer:
             port.send(answer)
         return True
@@ -135,6 +184,7 @@ class Bss(BssapPeer):
             "up": self.is_up,
             "link": route.wire.name if route else None,
             "coding": self.config.coding,
+            "circuits": self.bearer_kind is not BearerKind.RTP,
             "cells": [str(cell) for cell in self.config.cells],
             "connections": self.stack.sccp.count(self.point_code),
         }

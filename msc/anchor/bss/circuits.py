@@ -1,4 +1,4 @@
-"""The circuits to one BSS: which are idle, and which the BSS has blocked (TS 48.008 §3.1.2)."""
+"""The circuits to one BSS: which exist, which are idle, and which the BSS has blocked."""
 
 from collections.abc import Iterable
 
@@ -14,8 +14,12 @@ class Circuits:
 
     def __init__(self, configured: tuple[int, ...] | None) -> None:
         self.blocked: set[int] = set()
+        self._configured = frozenset(configured or ())
         self._idle = dict.fromkeys(configured or ())
         self._next_pcm = _LAST_CODE if configured else 0
+
+    def is_known(self, code: int) -> bool:
+        return code in self._configured or not self._configured
 
     def allocate(self) -> int | None:
         while (code := next((c for c in self._idle if c not in self.blocked), None)) is None:

@@ -1,68 +1,99 @@
 """A talker's dedicated connection, and the assignment procedure on it (rules S5, S6 and M3).
 
 A talker has such a connection in three cases: it is the caller, its BSS moves it from the group
-channel to a dedicated channel, or a handover has brought it to a dedicated channel. The states say
-where the mobile is. ASSIGNMENT COMPLETE and ASSIGNMENT FAILURE are accepted only in the three
-states in which the MSC waits for them.
+channel to a dedicated channel, or a handover has brought it to this BSS.
+
+The BSS chooses the channel (GSM 08.08 §3.1.1.1). The MSC offers a bearer and names the call. If the
+BSS takes the group channel, now or at a later internal handover, it sends CLEAR REQUEST with the
+cause "joined group call channel". The MSC then clears this connection, and the talker keeps the
+uplink. ASSIGNMENT COMPLETE and ASSIGNMENT FAILURE are accepted only in the ASSIGNING states.
 """
 
+from collections.abc import Callable
 from enum import Enum, auto
 
-from msc.anchor.bss.bearer import NO_BEARER, Bearer
-from msc.anchor.bss.deferred_clear import DeferredClear
+from msc.anchor.bss.bearer import NO_BEARER, Bearer, uses_bearer
+from msc.anchor.bss.deferred_clear import CHOICE_SECONDS, DeferredClear, Wait
 from msc.anchor.bss.leg import BssLeg
 from msc.anchor.call import termination
 from msc.anchor.call.talker import Talker
 from msc.anchor.call.voice import VoicePort
 from msc.codec import bssmap, gcc, mm, rr
 from msc.codec.base import Message
-from msc.codec.bssmap_ie import FULL_RATE_SPEECH, Cause
+from msc.codec.bssmap_ie import Cause
+from msc.codec.identity import CallReference
 from msc.codec.words import cause_text
 from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
+
+MAX_HELD_MESSAGES = 16
+_MAX_ASSIGNMENTS = 3
+_CIRCUIT_CAUSES = (
+    Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE,
+    Cause.CIRCUIT_ALREADY_ALLOCATED,
+    Cause.CIRCUIT_POOL_MISMATCH,
+    Cause.SWITCH_CIRCUIT_POOL,
+)
+"""After ASSIGNMENT FAILURE with one of these causes, another circuit may succeed."""
 
 
 class DedicatedState(Enum):
     AWAITING_CONNECT = auto()
     """The caller waits on its signalling channel until the originating cell is up."""
-    ASSIGNING_TO_GROUP = auto()
-    """The MSC has asked the BSS to move the caller to the group channel."""
+    ASSIGNING_EITHER = auto()
+    """The BSS may give the caller a dedicated traffic channel or the group channel."""
     ASSIGNING_DEDICATED = auto()
     """The MSC has asked the BSS to give the caller a dedicated traffic channel."""
     ASSIGNING_FROM_GROUP = auto()
     """The MSC has asked the BSS to move a talker from the group channel to a dedicated one."""
+    AWAITING_CHOICE = auto()
+    """The assignment or handover is complete. If the BSS chose the group channel, its CLEAR REQUEST
+    follows at once."""
     ON_DEDICATED = auto()
     CHANNEL_UNKNOWN = auto()
-    """The BSS did not answer an assignment to or from the group channel."""
+    """The BSS did not answer an assignment that could have involved the group channel."""
     CLEARED = auto()
 
 
 State = DedicatedState
-_ASSIGNING = State.ASSIGNING_TO_GROUP, State.ASSIGNING_DEDICATED, State.ASSIGNING_FROM_GROUP
-_BETWEEN_CHANNELS = State.ASSIGNING_TO_GROUP, State.ASSIGNING_FROM_GROUP, State.CHANNEL_UNKNOWN
+_ASSIGNING = State.ASSIGNING_EITHER, State.ASSIGNING_DEDICATED, State.ASSIGNING_FROM_GROUP
+_CHOOSING = State.ASSIGNING_EITHER, State.AWAITING_CHOICE
+_BETWEEN_CHANNELS = *_CHOOSING, State.ASSIGNING_FROM_GROUP, State.CHANNEL_UNKNOWN
+_DEFERS_CLEARING = {
+    State.ASSIGNING_EITHER: Wait.EITHER_CHANNEL,
+    State.ASSIGNING_DEDICATED: Wait.DEDICATED_CHANNEL,
+    State.ASSIGNING_FROM_GROUP: Wait.LEAVING_GROUP_CHANNEL,
+    State.AWAITING_CHOICE: Wait.CHOICE,
+}
 
 
 class DedicatedConnection:
     def __init__(
         self, connection: BssapConnection, talker: Talker, bearer: Bearer | None = None
     ) -> None:
-        """After a handover, `bearer` is the one that the new BSS has accepted."""
+        """After a handover, `bearer` is the one that was offered to the new BSS."""
         assert isinstance(talker.leg, BssLeg)
+        self.connection = connection
         self._leg = talker.leg
         self._call = talker.leg.call
-        self.state = State.ON_DEDICATED if self._call.is_active else State.AWAITING_CONNECT
-        self._rule, self._who = ("M3", "talker") if self._call.is_active else ("S6", "caller")
+        self._is_caller = not self._call.is_active
+        self.state = State.AWAITING_CONNECT if self._is_caller else State.ON_DEDICATED
+        self._who = "caller" if self._is_caller else "talker"
+        self._rule = "S6" if self._is_caller else "M2" if bearer else "M3"
         self._talker = talker
-        self._connection = connection
-        self._bearer = bearer or Bearer(self._leg.bss.bearers, self.on_closed)
-        self._bearer.on_reset = self.on_closed
+        self._bearer = bearer or Bearer(self._leg.bss, self.on_closed)
+        self._bearer.reset = self.on_closed
         self._timer = self._call.context.new_timer()
+        self._assignments = 0
+        self._held: list[gcc.GroupControl] = []
+        """The messages for the mobile that wait until the BSS has chosen its channel."""
+        self._on_dedicated: Callable[[], None] | None = None
         connection.owner, connection.call = self, self._call.reference.number
         talker.connection = self
 
     @property
     def is_assigning(self) -> bool:
-        return self.state in _ASSIGNING
+        return self.state in _DEFERS_CLEARING
 
     @property
     def is_between_channels(self) -> bool:
@@ -72,137 +103,225 @@ class DedicatedConnection:
     def port(self) -> VoicePort | None:
         return self._bearer.port
 
-    def send(self, message: Message) -> None:
-        self._connection.send(message)
+    def send(self, message: gcc.GroupControl) -> None:
+        if self.state not in _CHOOSING:
+            self.connection.send(message)
+        elif len(self._held) < MAX_HELD_MESSAGES:
+            self._held.append(message)
+        else:
+            reason = f"{message.NAME} is discarded: too many messages wait for the assignment"
+            self.connection.discard(reason)
+
+    # Starting the procedure
 
     def send_connect(self) -> None:
-        """Send the caller CONNECT, and ask the BSS for the caller's traffic channel (rule S6)."""
-        call, priority, signalling = self._call, self._talker.priority, self._leg.signalling
+        """Send the caller CONNECT, and ask the BSS for the caller's traffic channel (rule S6).
+
+        The caller of a broadcast call always gets a dedicated channel (GSM 03.69 §7.2).
+        """
+        call, reference = self._call, self._call.reference
         self.send(
             gcc.Connect(
                 ti=call.uplink.ti,
-                broadcast=call.reference.broadcast,
-                reference=call.reference._replace(broadcast=False),
+                broadcast=reference.broadcast,
+                reference=CallReference(reference.number, reference.call_priority),
                 originator=True,
-                priority=priority,
+                priority=self._talker.priority,
             )
         )
-        if call.context.settings.caller_channel == "group" and not self._leg.has_talker_channel:
-            request = bssmap.AssignmentRequest(
-                channel_type=FULL_RATE_SPEECH,
-                reference=call.reference,
-                talker_flag=True,
-                priority=signalling.usable_priority(priority) if signalling else None,
-            )
-            self._assign(State.ASSIGNING_TO_GROUP, request)
-        elif elements := self._bearer.open(call):
-            call.uplink.send_set_parameter()
-            self._assign(State.ASSIGNING_DEDICATED, bssmap.AssignmentRequest(**elements))
+        may_choose = call.context.settings.caller_channel == "group" and not reference.broadcast
+        if may_choose and not self._leg.has_talker_channel:
+            self._assign(State.ASSIGNING_EITHER)
         else:
-            self._keep_connection(State.ON_DEDICATED, NO_BEARER)
+            self._assign(State.ASSIGNING_DEDICATED)
 
     def assign_from_group_channel(self) -> None:
         """Ask for a dedicated channel for a talker that is on the group channel (rule M3)."""
-        if elements := self._bearer.open(self._call):
-            self._assign(State.ASSIGNING_FROM_GROUP, bssmap.AssignmentRequest(**elements))
-        else:
-            self._keep_group_channel(NO_BEARER)
+        self._assign(State.ASSIGNING_FROM_GROUP)
 
-    def _assign(self, state: State, request: bssmap.AssignmentRequest) -> None:
+    def _assign(self, state: State) -> None:
+        call, signalling = self._call, self._leg.signalling
         self.state = state
-        self._timer.start(self._call.context.timeouts.assignment, self._on_timeout)
-        self.send(request)
+        elements = self._bearer.open(call)
+        if elements is None:
+            self._on_not_assigned(NO_BEARER)
+            return
+        if state is State.ASSIGNING_EITHER:
+            priority = signalling.usable_priority(self._talker.priority) if signalling else None
+            elements |= {"reference": call.reference, "talker_flag": True, "priority": priority}
+        elif state is State.ASSIGNING_DEDICATED and not self._assignments:
+            call.uplink.send_set_parameter()
+        self._assignments += 1
+        self._bearer.connection = self.connection
+        self._timer.start(call.context.timeouts.assignment, self._on_timeout)
+        self.connection.send(bssmap.AssignmentRequest(**elements))
+
+    def expect_choice(self, on_dedicated: Callable[[], None] | None) -> None:
+        """Prepare for the end of a handover. `on_dedicated` runs if the talker stays here."""
+        self.state, self._on_dedicated = State.AWAITING_CHOICE, on_dedicated
+
+    def on_handover_complete(self, answer: bssmap.HandoverRequestAcknowledge) -> None:
+        if self.state is State.AWAITING_CHOICE:
+            self._follow_choice(answer)
+        else:
+            self._bearer.on_answer(answer)
+            self._stay_on_dedicated_channel()
+
+    # The BSS's answers
 
     def _on_complete(self, complete: bssmap.AssignmentComplete) -> None:
         self._timer.stop()
-        before, self.state = self.state, State.ON_DEDICATED
-        channel = "group" if before is State.ASSIGNING_TO_GROUP else "dedicated"
-        self._report(f"the {self._who} talks on the {channel} channel", channel)
-        if before is State.ASSIGNING_TO_GROUP:
-            self.clear(Cause.CALL_CONTROL)
-        elif self.port:
-            self.port.connect(complete.rtp)
+        before = self.state
+        self.state = State.AWAITING_CHOICE if before in _CHOOSING else State.ON_DEDICATED
+        cell = self._leg.bss.resolve_cell(complete.cell)
+        if cell and cell != self._talker.cell:  # A directed retry inside the BSS.
+            if self._leg.is_cell_down(cell):
+                self.state = State.ON_DEDICATED
+            self._call.uplink.on_talker_moved(cell, "the BSS assigned a channel in another cell")
+        if self._talker.connection is not self:  # The new cell is outside the group call area.
+            return
+        if self.state is State.AWAITING_CHOICE:
+            self._follow_choice(complete)
+        else:
+            self._bearer.on_answer(complete)
+            self._stay_on_dedicated_channel(before is not State.ASSIGNING_DEDICATED)
+
+    def _follow_choice(
+        self, answer: bssmap.AssignmentComplete | bssmap.HandoverRequestAcknowledge
+    ) -> None:
+        if uses_bearer(self._bearer.kind, answer):
+            self._timer.start(CHOICE_SECONDS, self._stay_on_dedicated_channel)
+            self._bearer.on_answer(answer)
             self._call.on_uplink_changed(None)
-        if before is not State.ASSIGNING_DEDICATED:
-            # A mobile resets its state attributes when it moves to or from the group channel.
-            self._call.uplink.send_set_parameter()
+        else:
+            self._join_group_channel("the BSS did not use the bearer that the MSC offered")
+
+    def _stay_on_dedicated_channel(self, needs_parameters: bool = True) -> None:
+        self.state = State.ON_DEDICATED
+        self._report(f"the {self._who} talks on a dedicated channel", "dedicated")
+        if self._on_dedicated:
+            self._on_dedicated()
+        self._call.on_uplink_changed(None)
+        if needs_parameters:
+            self._send_parameters_and_held()
+
+    def _join_group_channel(self, why: str) -> None:
+        """Release the dedicated resources only. The talker keeps the uplink (§3.1.9.2)."""
+        self._leg.handovers.on_joined_group_channel(self._talker)
+        self.state = State.CLEARED
+        self._report(f"the {self._who} talks on the group channel: {why}", "group")
+        held, self._held = self._held, []
+        self.clear(Cause.CALL_CONTROL)
+        if self._call.uplink.check_group_channel(self._talker):
+            self._held = held
+            self._send_parameters_and_held()
+
+    def _send_parameters_and_held(self) -> None:
+        """A mobile resets its state attributes when it moves to or from the group channel."""
+        held, self._held = self._held, []
+        self._call.uplink.send_set_parameter()
+        for message in held:
+            self._call.uplink.send_to_talker(message)
 
     def _on_failure(self, failure: bssmap.AssignmentFailure) -> None:
-        why = f"the BSS sent {failure.NAME} with cause {cause_text(type(failure), failure.cause)}"
-        if self.state is State.ASSIGNING_FROM_GROUP:
-            self._keep_group_channel(why)
+        self._bearer.close(was_refused=True)
+        if failure.cause in _CIRCUIT_CAUSES and self._assignments < _MAX_ASSIGNMENTS:
+            reason = "the BSS cannot use the bearer, so the MSC offers another"
+            self.connection.discard(reason, kind=Kind.NOTED)
+            self._assign(self.state)
         else:
-            self._bearer.close()  # Both sides count the circuit as idle (TS 48.008 §3.1.1.2).
+            cause = cause_text(type(failure), failure.cause)
+            self._on_not_assigned(f"the BSS sent {failure.NAME} with cause {cause}")
+
+    def _on_not_assigned(self, why: str) -> None:
+        if self.state is State.ASSIGNING_FROM_GROUP:
+            self.state = State.CLEARED
+            self._report(f"the talker stays on the group channel, because {why}", "group")
+            self.clear(Cause.CALL_CONTROL)
+            self._call.on_uplink_changed(None)
+        else:
             self._keep_connection(State.ON_DEDICATED, why)
 
     def _on_timeout(self) -> None:
-        self._bearer.close(self._connection)  # The BSS may be using the circuit.
+        self._bearer.close()
         seconds = self._call.context.timeouts.assignment
         self._keep_connection(
             State.CHANNEL_UNKNOWN if self.is_between_channels else State.ON_DEDICATED,
             f"the BSS did not answer ASSIGNMENT REQUEST within {seconds:g} s",
         )
 
-    def _keep_group_channel(self, why: str) -> None:
-        self.state = State.CLEARED
-        self._report(f"the talker stays on the group channel, because {why}", "group")
-        self.clear(Cause.CALL_CONTROL)
-        self._call.on_uplink_changed(None)
-
     def _keep_connection(self, state: State, why: str) -> None:
         self._timer.stop()
         self.state = state
         channel = "unknown" if state is State.CHANNEL_UNKNOWN else "dedicated"
         self._report(f"the {self._who} keeps its connection, because {why}", channel)
-        self._call.uplink.send_set_parameter()
+        self._send_parameters_and_held()
 
     def _report(self, reason: str, channel: str) -> None:
         self._call.report(Kind.TALKER_CHANNEL, self._rule, reason, self._talker, channel=channel)
 
+    # The end of the connection, and the other messages on it
+
     def clear(self, cause: int, termination: gcc.Termination | None = None) -> None:
         """Send the TERMINATION, if there is one, and clear the connection.
 
-        During an assignment, TERMINATION and CLEAR COMMAND are deferred until the BSS answers.
+        While the mobile's channel is not known, both wait for the BSS to report it. A handover
+        ends an assignment, so nothing waits after one (GSM 08.08 §3.1.1.3).
         """
-        before, self.state = self.state, State.CLEARED
-        self._talker.connection = None
+        wait = None if cause == Cause.HANDOVER_SUCCESSFUL else _DEFERS_CLEARING.get(self.state)
+        self.state, self._talker.connection = State.CLEARED, None
         self._timer.stop()
-        self._bearer.close(self._connection)
-        if before in _ASSIGNING:
-            to_group = before is State.ASSIGNING_TO_GROUP
-            from_group = before is State.ASSIGNING_FROM_GROUP
-            DeferredClear(self._leg, self._connection, cause, termination, from_group, to_group)
+        self._bearer.close()
+        held, self._held = self._held, []
+        for message in held:
+            if cause == Cause.HANDOVER_SUCCESSFUL:
+                self._call.uplink.send_to_talker(message)
+            else:
+                reason = f"{message.NAME} is not sent, because its talker has lost the uplink"
+                self.connection.discard(reason, kind=Kind.NOTED)
+        if wait:
+            DeferredClear(self._leg, self.connection, self._talker.cell, wait, cause, termination)
             return
         if termination:
-            self.send(termination)
-        self._connection.clear(cause)
+            self.connection.send(termination)
+        self.connection.clear(cause)
 
     def on_message(self, message: Message) -> bool:
         call = self._call
         match message:
-            case bssmap.AssignmentComplete() if self.is_assigning:
+            case bssmap.AssignmentComplete() if self.state in _ASSIGNING:
                 self._on_complete(message)
-            case bssmap.AssignmentFailure() if self.is_assigning:
+            case bssmap.AssignmentFailure() if self.state in _ASSIGNING:
                 self._on_failure(message)
+            case bssmap.ClearRequest(cause=Cause.JOINED_GROUP_CALL_CHANNEL) if call.is_active:
+                self._join_group_channel("the BSS has moved it there")
+            case bssmap.ClearRequest():
+                cause = cause_text(type(message), message.cause)
+                self.on_closed(f"the BSS sent {message.NAME} with cause {cause}")
             case rr.UplinkRelease() | bssmap.UplinkReleaseIndication():
                 reason = f"the {self._who} released the uplink on its dedicated channel"
-                call.uplink.withdraw(self._rule, reason, kind=Kind.RELEASED)
+                call.uplink.withdraw("S6" if self._is_caller else "M3", reason, kind=Kind.RELEASED)
             case gcc.TerminationRequest():
                 termination.on_request(call, self._leg, message, self.send)
             case gcc.Status():
                 call.uplink.on_status(self._leg, message)
-            case bssmap.ClearRequest() | mm.CmServiceAbort() | mm.ImsiDetachIndication():
-                self.on_closed(f"the MSC received {message.NAME}")
-            case _:
-                return self._leg.handovers.on_message(self._leg, self._connection, message)
+            case mm.CmServiceAbort() | mm.ImsiDetachIndication():
+                self.on_closed(f"the mobile sent {message.NAME}")
+            case _ if not self._bearer.on_message(message):
+                return self._leg.handovers.on_message(self._leg, self.connection, message)
         return True
 
     def on_closed(self, reason: str) -> None:
+        call = self._call
         if self.state is State.AWAITING_CONNECT:
             self.clear(Cause.CALL_CONTROL)
-            reason = f"the caller left before CONNECT: {reason}"
-            self._call.end("S5", reason, is_talker_reachable=False)
+            call.end("S5", f"the caller left before CONNECT: {reason}", is_talker_reachable=False)
             return
         if self.is_assigning:  # No answer can come, so the clearing must not wait for one.
             self.state = State.CHANNEL_UNKNOWN if self.is_between_channels else State.ON_DEDICATED
-        self._call.uplink.withdraw("U8", f"the {self._who}'s connection was lost: {reason}")
+        if self._is_caller and not self._leg.bss.is_up and call.role.name == "anchor":
+            self.clear(Cause.CALL_CONTROL)  # GSM 03.68 §4.2.1.2
+            reason = f"the caller's BSS was lost while the caller had a dedicated channel: {reason}"
+            call.end("S7", reason, gcc.Cause.NETWORK_FAILURE, is_talker_reachable=False)
+        else:
+            call.uplink.withdraw("U8", f"the {self._who}'s connection was lost: {reason}")

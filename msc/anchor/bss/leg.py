@@ -9,14 +9,19 @@ from typing import Protocol
 
 from msc.anchor.bss.bss import Bss
 from msc.anchor.bss.resource import MAX_SHARED_CELLS, CellState, ResourceConnection
-from msc.anchor.bss.uplink_signalling import BasicSignalling, BssSignalling, PrioritySignalling
+from msc.anchor.bss.uplink_signalling import (
+    BasicSignalling,
+    BroadcastSignalling,
+    BssSignalling,
+    PrioritySignalling,
+)
 from msc.anchor.call import termination
 from msc.anchor.call.call import Call
 from msc.anchor.call.leg import CallLeg, LegState
 from msc.anchor.call.talker import Talker
 from msc.anchor.call.voice import VoicePort
 from msc.codec import bssap, bssmap, gcc, rr
-from msc.codec.base import NORMAL, DecodeError, Message
+from msc.codec.base import NORMAL, DecodeError, Message, Priority
 from msc.codec.bssmap_ie import Features
 from msc.codec.identity import Cell, Identity
 from msc.codec.layer3 import Layer3
@@ -36,10 +41,19 @@ _ACCEPTED_IN: dict[type[Message], tuple[LegState, ...]] = {
 
 
 class HandoverHandler(Protocol):
-    """What a leg passes on to `HandoverControl` (bss/handover.py)."""
+    """What a leg passes on to `HandoverControl` (bss/handover_control.py)."""
 
-    def on_message(self, leg: "BssLeg", connection: BssapConnection, message: Message) -> bool:
-        """Handle a message about the talker's handover. Return False for any other message."""
+    def on_message(
+        self,
+        leg: "BssLeg",
+        connection: BssapConnection,
+        message: Message,
+        is_other_cell: bool = False,
+    ) -> bool:
+        """Handle a message about the talker's handover or classmarks, and no other message."""
+
+    def on_joined_group_channel(self, talker: Talker) -> None:
+        """Note that the talker has left its dedicated channel for the group channel."""
 
     def on_uplink_request(self, leg: "BssLeg") -> None:
         """Note that this leg's BSS has asked for the uplink during a handover."""
@@ -89,7 +103,10 @@ class BssLeg(CallLeg):
         self.shares_link = Features.LINK_SHARING in agreed
         self.has_talker_channel = Features.TALKER_CHANNEL in agreed
         kind = PrioritySignalling if Features.TALKER_PRIORITY in agreed else BasicSignalling
-        self._join(kind(connection, self.call.uplink, self), LegState.JOINED)
+        kind = BroadcastSignalling if self.call.reference.broadcast else kind
+        uses_cell = self.bss.config.talker_dtap == "cell"
+        send_dtap = self._send_on_talkers_cell if uses_cell else connection.send
+        self._join(kind(connection, send_dtap, self.call.uplink, self), LegState.JOINED)
         size = MAX_SHARED_CELLS if self.shares_link else 1
         resources = [
             ResourceConnection(
@@ -137,12 +154,10 @@ class BssLeg(CallLeg):
                     self.handovers.on_uplink_request(self)
                 self.call.request_uplink(self._read_request(message, signalling))
             case bssmap.UplinkRequestConfirmation():
-                sender = self._find_sender(self._decode_layer3(message.layer3), None)
-                is_accepted = uplink.on_confirmation(
-                    self, self.bss.resolve_cell(message.cell), sender
-                )
-                if self.has_talker_channel and is_accepted:
-                    self._remember_call_of(sender)
+                layer3 = self._decode_layer3(message.layer3)
+                sender = self._find_sender(layer3, None)
+                if uplink.on_confirmation(self, self.bss.resolve_cell(message.cell), sender):
+                    self._remember(sender, layer3)
             case bssmap.UplinkReleaseIndication() if signalling:
                 priority = signalling.usable_priority(message.priority)
                 uplink.on_release_indication(self, priority, message.cause)
@@ -171,12 +186,14 @@ class BssLeg(CallLeg):
         connection of the talker's cell. In the second case `cells` are that connection's cells.
         """
         talker = self.call.uplink.talker
-        is_other_cell = cells and talker and talker.cell and talker.cell not in cells
+        is_other_cell = bool(cells and talker and talker.cell and talker.cell not in cells)
+        if cells and isinstance(message, bssmap.HandoverPerformed):  # It may use the new cell's.
+            is_other_cell &= self.bss.resolve_cell(message.cell) not in cells
         if isinstance(message, gcc.TerminationRequest):
             leg = None if is_other_cell else self
             termination.on_request(self.call, leg, message, connection.send)
         elif not isinstance(message, gcc.Status):
-            return not is_other_cell and self.handovers.on_message(self, connection, message)
+            return self.handovers.on_message(self, connection, message, is_other_cell)
         elif is_other_cell:
             reason = "STATUS is discarded, because it does not come from the talker's cell"
             connection.discard(reason, kind=Kind.UPLINK_DISCARDED)
@@ -190,8 +207,7 @@ class BssLeg(CallLeg):
             return Talker(self, priority)
         layer3, cell = self._decode_layer3(request.layer3), self.bss.resolve_cell(request.cell)
         sender = self._find_sender(layer3, request.identity)
-        if self.has_talker_channel:
-            self._remember_call_of(sender)
+        self._remember(sender, layer3)
         return Talker(self, priority, cell, sender, isinstance(layer3, rr.TalkerIndication))
 
     def _decode_layer3(self, octets: bytes | None) -> Layer3 | None:
@@ -210,10 +226,40 @@ class BssLeg(CallLeg):
             return find(layer3.identity) or find(identity)
         return find(identity)
 
-    def _remember_call_of(self, sender: Subscriber | None) -> None:
-        """The BSS will open a dedicated connection that names the talker but not the call (M3)."""
-        if sender:
+    def _remember(self, sender: Subscriber | None, layer3: Layer3 | None) -> None:
+        """Keep the mobile's classmark for a handover, and its call for a dedicated connection.
+
+        A BSS with the talker channel opens a connection that names the talker but not the call.
+        """
+        if type(layer3) is rr.TalkerIndication:
+            self.call.context.vlr.note_classmark(sender, layer3.classmark)
+        if self.has_talker_channel and sender:
             self.bss.last_call_by_imsi[sender.imsi] = self.call.reference.number
+
+    def dtap_connection(self, cell: Cell | None) -> BssapConnection | None:
+        """Return the connection for messages to a talker on this cell's group channel."""
+        if self.bss.config.talker_dtap == "cell" and cell in self._resources:
+            return self._resources[cell].connection or self.connection
+        return self.connection
+
+    def _send_on_talkers_cell(self, message: Message) -> None:
+        talker = self.call.uplink.talker_in(self)
+        if connection := self.dtap_connection(talker.cell if talker else None):
+            connection.send(message)
+
+    def handover_priority(
+        self, required: bssmap.HandoverRequired, talker: Talker
+    ) -> Priority | None:
+        """Return the Talker Priority for the answers to a HANDOVER REQUIRED of this BSS.
+
+        With link sharing and uplink access option (i), two mobiles can use one connection at the
+        same time, and the element tells them apart. A BSS that has sent it always gets it back.
+        """
+        if self.signalling is None or required.priority is not None:
+            return required.priority
+        if self.shares_link and self.call.context.settings.priority_access_on_group_channel:
+            return self.signalling.usable_priority(talker.priority)
+        return None
 
     def has_cell(self, cell: Cell) -> bool:
         return cell in (self._resources or self.cells)

@@ -2,7 +2,8 @@
 
 The first message says what the mobile wants: a location update, an IMSI detach, a service, or an
 immediate set-up (TS 24.008 §4, TS 44.068 §6.2). Each waiting state of `MmState` waits for one
-message. CLEAR REQUEST, CM SERVICE ABORT and HANDOVER PERFORMED are accepted in every state.
+message. CLEAR REQUEST, CM SERVICE ABORT, HANDOVER PERFORMED and CLASSMARK UPDATE are accepted in
+every state.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from msc.anchor.call.call_table import CallTable
 from msc.anchor.rules.decision import Decision
 from msc.codec import bssap, bssmap, gcc, layer3, mm, rr
 from msc.codec.base import NORMAL, DecodeError, Message
-from msc.codec.identity import CALL_PRIORITIES, Cell, Identity, Imei, Tmsi
+from msc.codec.identity import CALL_PRIORITIES, CallReference, Cell, Identity, Imei, Tmsi
 from msc.config.model import Group, Subscriber
 from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
@@ -48,6 +49,8 @@ class MmConnection:
         self._context = call_table.context
         self._forward = forward
         self._plmn = self._context.settings.plmn
+        self._classmarks: tuple[bytes, bytes | None] = b"", None
+        """The mobile's classmarks 2 and 3, which the VLR gets once the subscriber is known."""
         self._timer = self._context.new_timer()
         self._wait_in(MmState.AWAITING_FIRST_MESSAGE, self._on_first_message)
 
@@ -72,6 +75,9 @@ class MmConnection:
             self._refuse(f"the MSC received {message.NAME}")
         elif isinstance(message, bssmap.HandoverPerformed):
             self.cell = self.bss.resolve_cell(message.cell)
+        elif isinstance(message, bssmap.ClassmarkUpdate):
+            self._classmarks = message.classmark, message.classmark3
+            self._context.vlr.note_classmark(self.subscriber, *self._classmarks)
         else:
             return False
         return True
@@ -108,6 +114,8 @@ class MmConnection:
             is_mm = complete.layer3[:1] == bytes([layer3.MM])
             self._clear(mm.CmServiceReject(cause=error.code) if is_mm and error.code else None)
             return
+        if isinstance(first, mm.CmServiceRequest | gcc.ImmediateSetup | gcc.ImmediateSetup2):
+            self._classmarks = first.classmark, None
         match first:
             case mm.LocationUpdatingRequest():
                 # A TMSI of another network may happen to equal one of ours.
@@ -149,7 +157,9 @@ class MmConnection:
             if self.subscriber:
                 if isinstance(identity, Tmsi):
                     vlr.add_foreign_tmsi(identity, self.subscriber)
-                self.connection.send(bssmap.CommonId(imsi=self.subscriber.imsi))
+                vlr.note_classmark(self.subscriber, *self._classmarks)
+                if self.bss.knows_common_id:
+                    self.connection.send(bssmap.CommonId(imsi=self.subscriber.imsi))
             then(known)
 
         if vlr.find(identity) or (identity and not isinstance(identity, Tmsi | Imei)):
@@ -221,7 +231,7 @@ class MmConnection:
         if not (decision.is_accepted and group):
             self.refuse_setup(setup, decision, group)
         elif self._call_table.gcr.is_anchored_here(group):
-            call = self._call_table.create(group, setup.group.call_priority)
+            call = self._call_table.create_for_setup(group, setup)
             self.pass_to_call(call, setup)
             call.start(f"a subscriber sent {setup.NAME}")
         else:
@@ -245,7 +255,7 @@ class MmConnection:
                 gcc.Connect(
                     ti=ti,
                     broadcast=setup.broadcast,
-                    reference=call.reference._replace(broadcast=False),
+                    reference=CallReference(call.reference.number, call.reference.call_priority),
                     originator=False,
                     priority=call.uplink.talker.priority if call.uplink.talker else NORMAL,
                 )

@@ -19,7 +19,15 @@ from msc.anchor.call.call import Call
 from msc.anchor.call.leg import CallLeg, LegState
 from msc.codec import bssmap
 from msc.codec.base import Message
-from msc.codec.bssmap_ie import CellStatus, Features, Segment
+from msc.codec.bssmap_ie import (
+    DELAYED,
+    IMMEDIATE,
+    CellStatus,
+    Features,
+    Segment,
+    cause_number,
+    has_channel,
+)
 from msc.codec.identity import Cell
 from msc.codec.words import cause_text
 from msc.events import Kind
@@ -29,8 +37,7 @@ _CELLS_PER_SEGMENT = 28
 """This many whole CGIs fit into the longest VGCS/VBS ASSIGNMENT REQUEST."""
 MAX_SHARED_CELLS = 15 * _CELLS_PER_SEGMENT
 """A cell list has at most 15 segments. A BSS with more cells in a call gets more connections."""
-_IMMEDIATE = 1
-"""The Assignment Requirement that asks the BSS to allocate the channel at once."""
+_ON_DEMAND = "the cell notifies the call, and allocates a group channel on demand"
 
 
 class CellState(Enum):
@@ -60,14 +67,15 @@ class ResourceConnection:
         "_bss",
         "_bss_reestablishes",
         "_call",
-        "_connection",
         "_failures",
         "_leg",
         "_on_from_talker",
         "_requested_cell",
         "_timer",
+        "_without_channel",
         "bearer",
         "cells",
+        "connection",
         "states",
     )
 
@@ -82,7 +90,7 @@ class ResourceConnection:
     ) -> None:
         self.cells = cells
         self.states = dict.fromkeys(cells, DOWN)
-        self.bearer = Bearer(bss.bearers, self._on_bearer_reset)
+        self.bearer = Bearer(bss, self._on_bearer_reset)
         self._call = call
         self._leg = leg
         self._bss = bss
@@ -90,7 +98,8 @@ class ResourceConnection:
         self._on_from_talker = on_from_talker
         self._requested_cell = cells[0]
         """The cell in the Cell Identifier element of VGCS/VBS ASSIGNMENT REQUEST."""
-        self._connection: BssapConnection | None = None
+        self.connection: BssapConnection | None = None
+        self._without_channel: set[Cell] = set()
         self._failures = 0
         self._timer = call.context.new_timer()
 
@@ -113,7 +122,8 @@ class ResourceConnection:
         call = self._call
         self._timer.start(call.context.timeouts.assignment, self._on_timeout)
         segments = _segments(cells, call.context.settings.plmn) if self._leg.shares_link else []
-        if self._connection is None:
+        is_delayed = self._is_delayed()
+        if self.connection is None:
             elements = self.bearer.open(call)
             if elements is None:
                 self._fail(cells, NO_BEARER)
@@ -121,16 +131,26 @@ class ResourceConnection:
             talker = call.uplink.talker
             self._requested_cell = talker.cell if talker and talker.cell in cells else cells[0]
             request = bssmap.VgcsAssignmentRequest(
-                requirement=_IMMEDIATE,
+                requirement=DELAYED if is_delayed else IMMEDIATE,
                 cell=self._requested_cell,
                 reference=call.reference,
                 segment=segments.pop(0) if segments else None,
                 **elements,
             )
-            self._connection = self._bss.connect_for_call(call.reference.number, request, self)
-        if self._connection:
+            self.connection = self._bss.connect_for_call(call.reference.number, request, self)
+            self.bearer.connection = self.connection
+        if self.connection:
+            requirement = DELAYED if is_delayed else None
             for segment in segments:
-                self._connection.send(bssmap.VgcsAreaCellInfo(segment=segment))
+                self.connection.send(
+                    bssmap.VgcsAreaCellInfo(segment=segment, requirement=requirement)
+                )
+
+    def _is_delayed(self) -> bool:
+        """The caller's cell gets its channel at once, unless it shares its connection (S10)."""
+        caller = self._call.waiting_caller
+        is_callers_cell = caller is not None and self.cells == (caller.cell,)
+        return self._call.group.assignment == "delayed" and not is_callers_cell
 
     def _on_bearer_reset(self, reason: str) -> None:
         """Set the cells up again, with a new bearer on a new connection."""
@@ -143,18 +163,18 @@ class ResourceConnection:
     def stop(self) -> None:
         """Stop the timer and the voice, and handle no more messages. The connection stays open."""
         self._timer.stop()
-        self.bearer.close(self._connection)
-        if self._connection:
-            self._connection.owner = None
+        self.bearer.close()
+        if self.connection:
+            self.connection.owner = None
 
     def clear(self) -> None:
         self.stop()
-        if self._connection:
-            self._connection.clear()
-            self._connection = None
+        if self.connection:
+            self.connection.clear()
+            self.connection = None
 
     def on_message(self, message: Message) -> bool:
-        assert self._connection
+        assert self.connection
         match message:
             case bssmap.VgcsAssignmentResult():
                 self._on_result(message)
@@ -163,21 +183,31 @@ class ResourceConnection:
             case bssmap.VgcsAssignmentFailure() | bssmap.ClearRequest():
                 cause = cause_text(type(message), message.cause)
                 reason = f"the BSS sent {message.NAME} with cause {cause}"
-                self._fail(self.cells, reason, message.cause)
-            case _:
-                return self._on_from_talker(message, self._connection, self.cells)
+                self._fail(self.cells, reason, cause_number(message.cause))
+            case _ if not self.bearer.on_message(message):
+                return self._on_from_talker(message, self.connection, self.cells)
         return True
 
     def on_closed(self, reason: str) -> None:
-        self._connection = None
+        self.connection = None
         self._fail(self.cells, reason)
 
     def _on_result(self, result: bssmap.VgcsAssignmentResult) -> None:
-        """A result for a cell of another connection is discarded, and changes nothing."""
-        if cells := (self._requested_cell,) if result.cell.ci is None else self._own([result.cell]):
-            if self.bearer.port and result.rtp:
-                self.bearer.port.connect(result.rtp)
-            self._establish(cells)
+        """Handle the answer to the request, or a later report on a channel (GSM 08.08 §3.1.22.1).
+
+        A result for a cell of another connection is discarded, and changes nothing.
+        """
+        cells = (self._requested_cell,) if result.cell.ci is None else self._own([result.cell])
+        if not cells:
+            return
+        is_allocated = result.chosen_channel is None or has_channel(result.chosen_channel)
+        if not is_allocated and result.circuit is None and not self._leg.shares_link:
+            self.bearer.release_circuit_of_bss()
+        self.bearer.on_answer(result)
+        if is_allocated and self.bearer.lacks_circuit:
+            self._fail(cells, f"the BSS allocates the circuits, but its {result.NAME} names none")
+        else:
+            self._establish(cells, is_allocated)
 
     def _own(self, identifiers: Iterable[Cell] | None) -> tuple[Cell, ...]:
         """Return the cells of this connection that the identifiers name. Log any other cell."""
@@ -189,33 +219,41 @@ class ResourceConnection:
             elif identifier.ci is None:
                 matching = [cell for cell in self.cells if identifier.lac in (None, cell.lac)]
             found = [cell for cell in matching if cell in self.states]
-            if not found and self._connection:
-                self._connection.discard(f"cell {identifier} does not belong to this connection")
+            if not found and self.connection:
+                self.connection.discard(f"cell {identifier} does not belong to this connection")
             own += found
         return tuple(own)
 
     def _on_status(self, status: bssmap.VgcsAssignmentStatus) -> None:
-        """A channel that was released for lack of users comes back on demand, so its cell is up."""
-        up = self._own(status.established) + self._own(status.released)
-        down = self._own(status.not_established)
-        returning = self._own(status.to_be_established)
-        if self._requested_cell not in up + down + returning:
-            if status.cell_status in (CellStatus.ESTABLISHED, CellStatus.NO_USERS):
-                up += (self._requested_cell,)
+        established, released = self._own(status.established), self._own(status.released)
+        down, returning = self._own(status.not_established), self._own(status.to_be_established)
+        if self._requested_cell not in established + released + down + returning:
+            if status.cell_status == CellStatus.ESTABLISHED:
+                established += (self._requested_cell,)
+            elif status.cell_status == CellStatus.NO_USERS:
+                released += (self._requested_cell,)
             elif status.cell_status == CellStatus.GIVEN_UP:
                 down += (self._requested_cell,)
             elif status.cell_status == CellStatus.TRYING:
                 returning += (self._requested_cell,)
-        self._establish(up)
+        self._establish(established, is_allocated=True)
+        self._establish(released, is_allocated=False)
         self._await_return(returning, "the BSS is setting the cell up again")
         if self._leg.state is LegState.JOINED:
             self._fail(down, "the BSS reports that the cell is not established")
 
-    def _establish(self, cells: tuple[Cell, ...]) -> None:
+    def _establish(self, cells: tuple[Cell, ...], is_allocated: bool) -> None:
+        """A cell without a channel is up too: it notifies the call, and allocates on demand."""
+        reason = "the cell's group channel is up" if is_allocated else _ON_DEMAND
         for cell in cells:
-            if self.states[cell] is not UP:
+            was_up, had_channel = self.states[cell] is UP, cell not in self._without_channel
+            (self._without_channel.discard if is_allocated else self._without_channel.add)(cell)
+            if not was_up:
                 self._set_state(cell, UP)
-                self._report(Kind.CELL_UP, "S5", "the cell's group channel is up", cell)
+                self._report(Kind.CELL_UP, "S5", reason, cell)
+            if is_allocated is not had_channel:
+                self._report(Kind.CELL_CHANNEL, "S10", reason, cell, allocated=is_allocated)
+            if not was_up:
                 self._leg.on_cell_up(cell)
         if not self._cells_in(PENDING, RETURNING, DOWN):
             self._timer.stop()
@@ -248,7 +286,7 @@ class ResourceConnection:
         for cell in cells:
             if self.states[cell] is not DOWN:
                 self._set_state(cell, DOWN)
-                self._report(Kind.CELL_DOWN, "S7", reason, cell, cause)
+                self._report(Kind.CELL_DOWN, "S7", reason, cell, cause=cause)
         if not self._cells_in(UP, PENDING, RETURNING):
             self.clear()
         if not self._cells_in(PENDING, RETURNING):  # Otherwise the timer is needed for those cells.
@@ -259,8 +297,5 @@ class ResourceConnection:
         self._failures += 1
         self._timer.start(self._call.context.retry_delay(self._failures), self.start)
 
-    def _report(
-        self, kind: Kind, rule: str, reason: str, cell: Cell, cause: int | None = None
-    ) -> None:
-        number = None if cause is None else int(cause)
-        self._call.report(kind, rule, reason, bss=self._leg.name, cell=cell, cause=number)
+    def _report(self, kind: Kind, rule: str, reason: str, cell: Cell, **fields: object) -> None:
+        self._call.report(kind, rule, reason, bss=self._leg.name, cell=cell, **fields)

@@ -1,12 +1,13 @@
 """The uplink messages on a call controlling connection, with and without talker priority."""
 
+from collections.abc import Callable
 from math import inf
 
 from msc.anchor.call.leg import CallLeg
 from msc.anchor.call.signalling import UplinkSignalling
 from msc.anchor.call.uplink import Uplink
 from msc.codec import bssmap, gcc
-from msc.codec.base import EMERGENCY, NORMAL, Priority
+from msc.codec.base import EMERGENCY, NORMAL, Message, Priority
 from msc.codec.bssap import shared
 from msc.codec.bssmap_ie import Cause
 from msc.sigtran.bssap import BssapConnection
@@ -15,8 +16,15 @@ _CALL_CONTROL = Cause.CALL_CONTROL
 
 
 class BssSignalling(UplinkSignalling):
-    def __init__(self, connection: BssapConnection, uplink: Uplink, leg: CallLeg) -> None:
+    def __init__(
+        self,
+        connection: BssapConnection,
+        send_dtap: Callable[[Message], None],
+        uplink: Uplink,
+        leg: CallLeg,
+    ) -> None:
         self._send = connection.send
+        self._send_dtap = send_dtap
         self._uplink = uplink
         self._leg = leg
 
@@ -25,20 +33,28 @@ class BssSignalling(UplinkSignalling):
         return priority
 
     def send_to_talker(self, message: gcc.GroupControl) -> None:
-        self._send(message)
+        self._send_dtap(message)
 
-    def on_talker_left_group_channel(self) -> None:
-        """Note that a handover may have left a mobile on this BSS's group channel (rule M2)."""
+    def send_to_mobiles(self, message: gcc.GroupControl) -> None:
+        is_for_any_mobile = isinstance(message, gcc.GetStatus) and message.identity is not None
+        (self._send if is_for_any_mobile else self._send_dtap)(message)
+
+    def remove_from_group_channel(self) -> None:
+        """Deal with a former talker that a cancelled handover may have brought here (rule M2)."""
         self.on_talker_removed(had_radio_link=True)
 
-    def on_caller_clear_deferred(self) -> None:
-        """Note that a caller has lost the uplink during its assignment to the group channel."""
+    def on_talker_left_group_channel(self) -> None:
+        """Note that a handover has taken the talker from this BSS's group channel (rule M2)."""
+        self.on_talker_removed(had_radio_link=True)
 
-    def on_caller_cleared(self, may_be_on_group_channel: bool) -> None:
-        """Take that caller off the group channel, now that its assignment is over (rule S6)."""
+    def on_clear_deferred(self) -> None:
+        """Note that a talker has lost the uplink while it may be moving to the group channel."""
+
+    def on_deferred_clear_done(self, may_be_on_group_channel: bool) -> None:
+        """Take that mobile off the group channel, now that its channel is known (rule S6)."""
         if may_be_on_group_channel and self._uplink.talker is None:
             self.send_release(_CALL_CONTROL, removes_talker=True)
-            self._uplink.repeat_release_to(self._leg)
+            self._uplink.start_repeat_timer()
 
 
 class PrioritySignalling(BssSignalling):
@@ -96,7 +112,7 @@ class BasicSignalling(BssSignalling):
     max_repeated_requests = inf
     _has_withdrawn_grant = False
     """The MSC withdrew its last grant to this BSS before the BSS confirmed it."""
-    _is_caller_clear_deferred = False
+    _is_clear_deferred = False
     """osmo-bsc takes a caller onto the group channel only while the uplink is seized. So it gets
     no UPLINK RELEASE COMMAND until that caller's assignment is over."""
 
@@ -115,7 +131,7 @@ class BasicSignalling(BssSignalling):
         self._send(shared(bssmap.UplinkSeizedCommand, cause=_CALL_CONTROL))
 
     def send_release(self, cause: int, removes_talker: bool) -> None:
-        if not self._is_caller_clear_deferred:
+        if not self._is_clear_deferred:
             if removes_talker:  # osmo-bsc drops its talker only on UPLINK SEIZED COMMAND.
                 self.send_seized(NORMAL, False)
             self._send(shared(bssmap.UplinkReleaseCommand, cause=cause))
@@ -139,15 +155,37 @@ class BasicSignalling(BssSignalling):
         return is_needed
 
     def on_talker_left_group_channel(self) -> None:
+        self.send_seized(NORMAL, False)  # osmo-bsc ignores HANDOVER SUCCEEDED.
+
+    def before_preemption(self) -> None:
+        """In GSM 08.08 only UPLINK RELEASE COMMAND removes a talker (§3.1.24.2)."""
+        if self._leg.call.context.settings.release_before_seize:
+            self._send(shared(bssmap.UplinkReleaseCommand, cause=_CALL_CONTROL))
+
+    def remove_from_group_channel(self) -> None:
+        self.before_preemption()
         self.send_seized(NORMAL, False)
 
-    def on_caller_clear_deferred(self) -> None:
-        self._is_caller_clear_deferred = True
+    def on_clear_deferred(self) -> None:
+        self._is_clear_deferred = True
 
-    def on_caller_cleared(self, may_be_on_group_channel: bool) -> None:
-        self._is_caller_clear_deferred, talker = False, self._uplink.talker
+    def on_deferred_clear_done(self, may_be_on_group_channel: bool) -> None:
+        self._is_clear_deferred, talker = False, self._uplink.talker
         if talker is None:
             self.send_release(_CALL_CONTROL, removes_talker=may_be_on_group_channel)
-            self._uplink.repeat_release_to(self._leg)
+            self._uplink.start_repeat_timer()
         elif may_be_on_group_channel and talker.leg is not self._leg:
-            self.send_seized(NORMAL, False)
+            self.remove_from_group_channel()
+
+
+class BroadcastSignalling(BasicSignalling):
+    """A broadcast channel's uplink is unused, so the BSS is not told of it (GSM 03.69 §11.3.7)."""
+
+    def send_seized(self, priority: Priority, emergency_set: bool) -> None:
+        pass
+
+    def send_release(self, cause: int, removes_talker: bool) -> None:
+        pass
+
+    def before_preemption(self) -> None:
+        pass

@@ -16,6 +16,9 @@ class CallDispatchers(Protocol):
 
     speaking: tuple[str, ...]
 
+    @property
+    def unmute_talker(self) -> bool: ...
+
     def inform_all(self) -> None: ...
 
     def describe(self) -> list[dict[str, Any]]: ...
@@ -84,7 +87,7 @@ class AnchorRole(MscRole):
             if group.max_talk_time:
                 self._limit_talk_time(talking)
             if call.uplink.mutes_talker and talking:
-                self._set_unmuted(talking, is_dispatcher_speaking)
+                self._set_unmuted(talking, self.dispatchers.unmute_talker)
         if is_dispatcher_speaking and call.uplink.is_free:
             call.uplink.seize("U9", "a dispatcher is speaking")
         elif talker or is_dispatcher_speaking or not (group.no_activity_timeout and call.is_active):
@@ -93,7 +96,7 @@ class AnchorRole(MscRole):
             self._no_activity_timer.start(group.no_activity_timeout, self._on_no_activity)
 
     def _set_unmuted(self, talker: Talker, is_unmuted: bool) -> None:
-        """Let a muted talker hear the downlink while a dispatcher speaks (rule V3)."""
+        """Let a muted talker hear the downlink while a dispatcher needs to be heard (rule V3)."""
         if talker.is_unmuted != is_unmuted:
             talker.is_unmuted = is_unmuted
             self._call.uplink.send_set_parameter(self._call.uplink.talker_attributes)

@@ -76,7 +76,9 @@ class Call:
             context, group, log, self.legs, self.role, self.on_uplink_changed
         )
         call_priority = call_priority or group.call_priority or 0
-        self.reference = CallReference(group.reference, call_priority, self.uplink.is_broadcast)
+        self.reference = CallReference(
+            group.reference, call_priority, self.uplink.is_broadcast, group.acknowledge
+        )
         self._on_end = on_end
         self._setup_timer = context.new_timer()
         self._setup_timer.start(context.timeouts.setup, self._on_setup_timeout)
@@ -200,14 +202,19 @@ class Call:
         """Tell the bridge on which ports the talker's voice arrives (rule V1)."""
         talker = self.uplink.talker
         if talker and talker.leg is None and self.role.anchor_port:
-            self.bridge.select([self.role.anchor_port], echo=False)
-        elif talker is None or talker.leg is None or not talker.is_confirmed:
-            self.bridge.select([], echo=False)
-        elif (connection := talker.connection) and connection.port:
-            cell_ports = talker.leg.voice_ports(talker.cell) * connection.is_between_channels
-            self.bridge.select([connection.port, *cell_ports], echo=not self.uplink.mutes_talker)
-        else:
-            self.bridge.select(talker.leg.voice_ports(talker.cell), talker.leg.echoes_talker)
+            self.bridge.select([self.role.anchor_port], [self.role.anchor_port])
+            return
+        if talker is None or talker.leg is None or not talker.is_confirmed:
+            self.bridge.select([], [])
+            return
+        own, handover = talker.connection, talker.handover
+        ports = own.port if own else None, handover.dedicated_port if handover else None
+        dedicated = [port for port in ports if port]
+        group = handover.group_ports() if handover else []
+        if not talker.is_on_dedicated_channel:
+            group += talker.leg.voice_ports(talker.cell)
+        without_echo = dedicated if self.uplink.mutes_talker else []
+        self.bridge.select(dedicated + group, without_echo if talker.leg.echoes_talker else group)
 
     def end(
         self,

@@ -45,6 +45,12 @@ class CallTable:
         service = "vbs" if setup.broadcast else "vgcs"
         return admission.set_up(entries, group, subscriber, cell, service, self.calls), group
 
+    def create_for_setup(self, group: Group, setup: gcc.AnySetup) -> Call:
+        """Create the call that an accepted set-up asks for, with its eMLPP level."""
+        may_exceed = self.context.settings.call_priority_from == "highest"
+        level = admission.call_priority(group.call_priority, setup.group.call_priority, may_exceed)
+        return self.create(group, level)
+
     def find(self, number: int, cell: Cell | None) -> Call | None:
         """Find a call by its reference, or by its group ID and one of its cells.
 

@@ -7,6 +7,8 @@ from msc.anchor.call.leg import CallLeg
 from msc.anchor.call.talker import Talker
 from msc.anchor.call.voice import VoicePort
 from msc.codec import gcc
+from msc.codec.base import Priority
+from msc.codec.identity import Cell
 from msc.config.model import Subscriber
 
 
@@ -28,6 +30,20 @@ class MscRole(ABC):
 
     @abstractmethod
     def describe_dispatchers(self) -> list[dict[str, Any]]: ...
+
+    def on_early_confirmation(
+        self, leg: CallLeg, cell: Cell | None, subscriber: Subscriber | None
+    ) -> bool:
+        """Return whether this UPLINK REQUEST CONFIRMATION belongs to an undecided request.
+
+        A BSS may let the mobile onto the uplink before the MSC has answered (GSM 03.68 §4.2.2.1).
+        The anchor decides at once, so only a relay has undecided requests.
+        """
+        return False
+
+    def on_early_release(self, leg: CallLeg, priority: Priority | None) -> bool:
+        """Return whether this UPLINK RELEASE INDICATION belongs to an undecided request."""
+        return False
 
     # The call reports these events to its role. Each role overrides the ones that it needs.
 

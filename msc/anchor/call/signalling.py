@@ -61,6 +61,9 @@ class UplinkSignalling(ABC):
         emergency reset has lowered the talker's priority.
         """
 
+    def before_preemption(self) -> None:  # noqa: B027
+        """Prepare for a `send_seized` that takes the uplink from this peer's own talker."""
+
     def on_talker_removed(self, had_radio_link: bool) -> None:  # noqa: B027
         """Note that the MSC removed a talker of this peer, whose messages may still arrive."""
 

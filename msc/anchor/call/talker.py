@@ -51,6 +51,13 @@ class TalkerConnection(Protocol):
 class TalkerHandover(Protocol):
     """What a call sees of a talker's handover (bss/handover.py)."""
 
+    @property
+    def dedicated_port(self) -> VoicePort | None:
+        """After HANDOVER COMMAND, the port of the dedicated channel that the talker may get."""
+
+    def group_ports(self) -> list[VoicePort]:
+        """After HANDOVER COMMAND, return the port of the group channel that the talker may get."""
+
     def hold(self, message: gcc.GroupControl) -> bool:
         """Keep a message while the mobile is between two cells. Return False if it is not kept."""
 

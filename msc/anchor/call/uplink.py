@@ -25,7 +25,7 @@ from msc.anchor.rules import uplink as uplink_rules
 from msc.anchor.rules.decision import Decision, Rights
 from msc.codec import bssap, gcc
 from msc.codec.base import NORMAL, Priority
-from msc.codec.bssmap_ie import Cause
+from msc.codec.bssmap_ie import Cause, cause_number
 from msc.codec.identity import Cell, Identity
 from msc.config.model import Group, Subscriber
 from msc.events import Kind
@@ -74,8 +74,6 @@ class Uplink:
         self._on_changed = on_changed
         self._confirmation_timer = context.new_timer()
         self._repeat_timer = context.new_timer()
-        self._releasing_leg: CallLeg | None = None
-        """The leg that freed the uplink itself, and that gets no UPLINK RELEASE COMMAND."""
 
     def close(self) -> None:
         self._cancel_handover(self.talker)
@@ -156,6 +154,8 @@ class Uplink:
         self._set_talker(talker)
         for leg in self._legs:
             if leg.signalling and leg is not talker.leg:
+                if preempted and preempted.leg is leg:
+                    leg.signalling.before_preemption()
                 leg.signalling.send_seized(talker.priority, emergency_set)
         if preempted and (preempted.leg or talker.leg):
             reason = "a request with a higher priority took the uplink"
@@ -176,8 +176,9 @@ class Uplink:
             subscriber.imsi if subscriber else None,
         )
         if not (talker and decision.is_accepted):
-            self._discard("UPLINK REQUEST CONFIRMATION", decision, leg)
-            return False
+            if not (is_early := self._role.on_early_confirmation(leg, cell, subscriber)):
+                self._discard("UPLINK REQUEST CONFIRMATION", decision, leg)
+            return is_early
         talker.cell, talker.subscriber = cell or talker.cell, subscriber
         talker.has_radio_link = True
         self._on_talker_named(talker, leg, after_confirmation=True)
@@ -216,16 +217,24 @@ class Uplink:
         self._report(_TALKER_CONFIRMED, uplink_rules.KNOWN.rule, uplink_rules.KNOWN.reason, talker)
         self._on_changed(None)
 
-    def on_talker_moved(self, cell: Cell | None, new_leg: CallLeg | None = None) -> None:
-        """Record the talker's new cell (rule M2). `new_leg` is given for an external handover."""
+    def on_talker_moved(self, cell: Cell | None, reason: str) -> None:
+        """Record the talker's new cell (rule M2)."""
         talker = self.talker
         assert talker and talker.leg
-        talker.cell, talker.leg = cell, new_leg or talker.leg
-        reason = "the handover is complete" if new_leg else "the BSS handed the talker over"
+        talker.cell = cell
         self._report(Kind.TALKER_MOVED, "M2", reason, talker)
         self._role.on_talker_moved(talker)
         if self._check_talker_keeps_uplink(talker, talker.leg, is_member=True):
             self._on_changed(None)
+
+    def check_group_channel(self, talker: Talker) -> bool:
+        """Return whether a talker that has joined the group channel keeps the uplink."""
+        assert talker.leg
+        if talker.leg.signalling is None:
+            self.withdraw("U8", "the talker joined the group channel of a BSS that left the call")
+        elif self._check_talker_keeps_uplink(talker, talker.leg, is_member=True):
+            self._on_changed(None)
+        return self.talker is talker
 
     def check_talker(self, talker: Talker) -> None:
         """Send GET STATUS to a confirmed talker that may have been lost (rule U8)."""
@@ -304,11 +313,12 @@ class Uplink:
         held = (talker.priority, *talker.former_priorities) if talker else ()
         decision = uplink_rules.release(talker is not None and talker.leg is leg, priority, held)
         if not (talker and decision.is_accepted):
-            self._discard("UPLINK RELEASE INDICATION", decision, leg, priority=priority)
+            if not self._role.on_early_release(leg, priority):
+                self._discard("UPLINK RELEASE INDICATION", decision, leg, priority=priority)
             return
         assert leg.signalling
         self.talker = None
-        self._report(_RELEASED, decision.rule, decision.reason, talker, cause=int(cause))
+        self._report(_RELEASED, decision.rule, decision.reason, talker, cause=cause_number(cause))
         tells_sender = (
             leg.signalling.needs_release_command(priority, len(held) > 1, cause)
             or talker.is_on_dedicated_channel
@@ -378,32 +388,26 @@ class Uplink:
         self, cause: int, releasing_leg: CallLeg | None, talkers_leg: CallLeg | None = None
     ) -> None:
         """Send UPLINK RELEASE COMMAND to each leg except `releasing_leg`."""
-        self._releasing_leg = releasing_leg
         for leg in self._legs:
             if leg.signalling and leg is not releasing_leg:
                 leg.signalling.send_release(cause, leg is talkers_leg)
-                self._start_repeat_timer()
+        self.start_repeat_timer()
 
-    def _start_repeat_timer(self) -> None:
+    def start_repeat_timer(self) -> None:
         if seconds := self._context.timeouts.repeat:
             self._repeat_timer.start(seconds, self._repeat_release)
 
     def _repeat_release(self) -> None:
-        """Send UPLINK RELEASE COMMAND once more (rule U8).
+        """Send every leg UPLINK RELEASE COMMAND once more (rule U8).
 
-        Nothing acknowledges that message, and a BSS that missed it would never ask for the uplink.
+        Nothing acknowledges that message. A BSS that missed it, or that waits for it after its own
+        release, would never ask for the uplink.
         """
         if self.talker is None:
             reason = "the uplink is still free, so the MSC repeats UPLINK RELEASE COMMAND"
             self._report(Kind.REPEATED, "U8", reason)
-            self._send_release(_CALL_CONTROL, self._releasing_leg)
+            self._send_release(_CALL_CONTROL, None)
             self._repeat_timer.stop()
-
-    def repeat_release_to(self, leg: CallLeg) -> None:
-        """Schedule a repeat of the UPLINK RELEASE COMMAND that was just sent to this leg only."""
-        if self._releasing_leg is leg:
-            self._releasing_leg = None
-        self._start_repeat_timer()
 
     def send_uplink_state(self, leg: CallLeg) -> None:
         """Tell a leg that has just joined whether the uplink is seized or free."""
@@ -411,7 +415,7 @@ class Uplink:
         priority = self.talker.priority if self.talker else None
         leg.signalling.send_uplink_state(priority, self.emergency_mode)
         if self.talker is None:
-            self.repeat_release_to(leg)
+            self.start_repeat_timer()
 
     # Emergency mode
 

@@ -30,5 +30,5 @@ class Bridge:
         """Return a new port, or None if the system has no socket left."""
         return self._silent_port
 
-    def select(self, sources: list[VoicePort], echo: bool) -> None:
-        """Forward only the frames of these ports. With `echo`, they go back to their source too."""
+    def select(self, sources: list[VoicePort], without_echo: list[VoicePort]) -> None:
+        """Forward the frames of `sources` to every port, but not back to one in `without_echo`."""

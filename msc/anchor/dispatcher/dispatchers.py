@@ -3,10 +3,11 @@
 A dispatcher has no telephone connection. The operations of the control API act in its place.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from msc.anchor.call.anchor_role import AnchorRole
-from msc.anchor.call.call import Call
+from msc.anchor.call.call import N4, Call
 from msc.anchor.call.call_table import CallTable
 from msc.anchor.rules import dispatcher as dispatcher_rules
 from msc.config.model import Dispatcher, Group
@@ -34,6 +35,8 @@ def start_or_join(call_table: CallTable, group: Group, dispatcher: Dispatcher) -
         dispatchers_of(call).calling = name
         call.start(decision.reason, dispatcher=name)
     dispatchers_of(call).join(name)
+    dispatchers_of(call).unmuting.add(name)  # A dispatcher's set-up unmutes the talker (rule V3).
+    call.on_uplink_changed(None)
     return call
 
 
@@ -47,6 +50,8 @@ class Dispatchers:
         self.calling: str | None = None
         """The dispatcher that started the call, if one did."""
         self.speaking: tuple[str, ...] = ()
+        self.unmuting: set[str] = set()
+        """The dispatchers that have dialled the call or unmuted the talker, and not muted it."""
         self._joined: dict[str, str] = {}
         """Each dispatcher in the call, with the last DTMF digits that it has sent."""
         self._call = call
@@ -76,6 +81,8 @@ class Dispatchers:
         self._report(name, "left", "D2", "the dispatcher hung up")
         if self._call.uplink.is_broadcast and name == self.calling:
             self._call.end("B2", "the calling dispatcher left its broadcast call")
+        self.unmuting.discard(name)
+        self._call.on_uplink_changed(None)
 
     def start_speaking(self, name: str) -> None:
         """A dispatcher's speech seizes a free uplink. A talker keeps the uplink (rule D3)."""
@@ -101,22 +108,47 @@ class Dispatchers:
             self._call.on_uplink_changed(None)
 
     def on_dtmf(self, name: str, digits: str) -> None:
-        """End the call if the digits complete the termination sequence (rule D4)."""
-        call = self._call
+        """Act on each sequence that the digits complete: termination (D4), unmute or mute (V3)."""
         self._check_joined(name)
-        sequence, received = call.context.settings.termination_dtmf, self._joined[name] + digits
-        if sequence not in received:
-            self._joined[name] = received[-len(sequence) :]
-            reason = "the digits do not complete the termination sequence"
+        settings, has_acted = self._call.context.settings, False
+        actions: dict[str | None, Callable[[str], None]] = {
+            settings.termination_dtmf: self._on_termination_sequence,
+            settings.unmute_dtmf: lambda name: self._set_unmuting(name, True),
+            settings.mute_dtmf: lambda name: self._set_unmuting(name, False),
+        }
+        sequences = list(filter(None, actions))
+        for digit in digits:
+            received = self._joined[name] + digit
+            sequence = next(filter(received.endswith, sequences), None)
+            self._joined[name] = "" if sequence else received[-max(map(len, sequences)) :]
+            if sequence and self._call.state is not N4:
+                actions[sequence](name)
+                has_acted = True
+        if not has_acted:
+            reason = "the digits do not complete a sequence that the MSC acts on"
             self._report(name, "dtmf", "D4", reason, digits=digits)
-            return
-        self._joined[name] = ""
+
+    def _on_termination_sequence(self, name: str) -> None:
+        call = self._call
         rights = next(listed.rights for listed in call.group.dispatchers if listed.name == name)
         decision = dispatcher_rules.terminate(name == self.calling, rights)
         kind = Kind.TERMINATION_ACCEPTED if decision.is_accepted else Kind.TERMINATION_REJECTED
         call.report(kind, decision.rule, decision.reason, dispatcher=name)
         if decision.is_accepted:
             call.end(decision.rule, "a dispatcher terminated the call")
+
+    def _set_unmuting(self, name: str, wants_unmuted: bool) -> None:
+        (self.unmuting.add if wants_unmuted else self.unmuting.discard)(name)
+        settings = self._call.context.settings
+        digits = settings.unmute_dtmf if wants_unmuted else settings.mute_dtmf
+        reason = f"the dispatcher sent the sequence that {'un' * wants_unmuted}mutes the talker"
+        self._report(name, "dtmf", "V3", reason, digits=digits)
+        self._call.on_uplink_changed(None)
+
+    @property
+    def unmute_talker(self) -> bool:
+        """Whether a muted talker should hear the downlink. DTMF decides that, or else speech."""
+        return bool(self.unmuting if self._call.context.settings.unmute_dtmf else self.speaking)
 
     def describe(self) -> list[dict[str, Any]]:
         return [

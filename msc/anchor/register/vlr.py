@@ -1,15 +1,23 @@
-"""The visitor location register (VLR): the subscribers that the MSC knows, and their TMSIs."""
+"""The visitor location register (VLR): the known subscribers, their TMSIs and their classmarks."""
 
 from collections.abc import Iterable
 from hashlib import blake2s
+from typing import NamedTuple
 
 from msc.codec.identity import Identity, Imei, Tmsi
+from msc.codec.layer3 import CLASSMARK
 from msc.config.model import Subscriber
 
 MAX_GUESTS = 10_000
 """A guest is a subscriber that is not in the configuration, and is a member of no group."""
+_MAX_CLASSMARK3 = 32
 _MAX_TMSI = 2**30 - 1
 """This keeps the two top bits at 00. The SGSN uses the value 11 (TS 23.003 §2.4)."""
+
+
+class Classmarks(NamedTuple):
+    classmark2: bytes
+    classmark3: bytes | None
 
 
 class VisitorLocationRegister:
@@ -21,6 +29,7 @@ class VisitorLocationRegister:
         self._imsi_by_tmsi: dict[int, str] = {}
         self._tmsi_by_imsi: dict[str, Tmsi] = {}
         self._foreign_tmsi_by_imsi: dict[str, Tmsi] = {}
+        self._classmarks: dict[str, Classmarks] = {}
         self.load(configured)
 
     def load(self, configured: Iterable[Subscriber]) -> None:
@@ -62,6 +71,21 @@ class VisitorLocationRegister:
     def remove_foreign_tmsi(self, subscriber: Subscriber) -> None:
         self._imsi_by_tmsi.pop(self._foreign_tmsi_by_imsi.pop(subscriber.imsi, -1), None)
 
+    def note_classmark(
+        self, subscriber: Subscriber | None, classmark2: bytes, classmark3: bytes | None = None
+    ) -> None:
+        """Store what a mobile has said of itself. Another classmark 2 outdates a classmark 3."""
+        if subscriber and len(classmark2) >= 2:
+            known = self._classmarks.get(subscriber.imsi)
+            if classmark3 or not known or known.classmark2 != classmark2[:3]:
+                classmark3 = classmark3[:_MAX_CLASSMARK3] if classmark3 else None
+                self._classmarks[subscriber.imsi] = Classmarks(classmark2[:3], classmark3)
+
+    def classmarks_of(self, subscriber: Subscriber | None) -> Classmarks:
+        """A mobile that has sent no classmark 2 is given that of an emulated group call mobile."""
+        known = self._classmarks.get(subscriber.imsi) if subscriber else None
+        return known or Classmarks(CLASSMARK, None)
+
     def _allocate_tmsi(self, imsi: str) -> None:
         if imsi not in self._tmsi_by_imsi:
             number = int.from_bytes(blake2s(imsi.encode(), digest_size=4).digest())
@@ -70,5 +94,6 @@ class VisitorLocationRegister:
             self._imsi_by_tmsi[tmsi], self._tmsi_by_imsi[imsi] = imsi, tmsi
 
     def _forget(self, imsi: str) -> None:
+        self._classmarks.pop(imsi, None)
         for tmsis in (self._tmsi_by_imsi, self._foreign_tmsi_by_imsi):
             self._imsi_by_tmsi.pop(tmsis.pop(imsi, -1), None)

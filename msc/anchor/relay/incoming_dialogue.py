@@ -73,7 +73,7 @@ class IncomingDialogue:
             return
         assert subscriber and group
         self._dialogue.end()
-        call = table.create(group, setup.group.call_priority)
+        call = table.create_for_setup(group, setup)
         call.add_caller(subscriber, apdu.cell, setup)
         call.start(f"a subscriber in a cell of {relay} sent {setup.NAME}")
 

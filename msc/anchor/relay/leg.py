@@ -175,7 +175,7 @@ class RelayLeg(CallLeg):
             uplink.on_confirmation(self, self._cell_in(apdu), self._sender_of(apdu))
         elif isinstance(apdu, bssmap.HandoverPerformed):
             if uplink.talker_in(self):
-                uplink.on_talker_moved(self._cell_in(apdu))
+                uplink.on_talker_moved(self._cell_in(apdu), "the relay MSC reports a handover")
             else:
                 reason = "HANDOVER PERFORMED is discarded, because the relay MSC has no talker"
                 self.call.report(Kind.UPLINK_DISCARDED, "U6", reason, bss=self.name)

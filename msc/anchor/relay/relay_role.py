@@ -60,6 +60,35 @@ class RelayRole(MscRole):
         apdu = bssmap.UplinkRequest(cell=request.cell, identity=identity)
         self._send(uplink_request=True, priority=request.priority, apdu=apdu)
 
+    def _last_request_of(self, leg: CallLeg) -> Talker | None:
+        return next((request for request in reversed(self._unanswered) if request.leg is leg), None)
+
+    def on_early_confirmation(
+        self, leg: CallLeg, cell: Cell | None, subscriber: Subscriber | None
+    ) -> bool:
+        request = self._last_request_of(leg)
+        if (
+            request is None
+            or request.has_radio_link
+            or request.subscriber not in (None, subscriber)
+        ):
+            return False
+        request.cell, request.subscriber = cell or request.cell, subscriber
+        request.has_radio_link = True
+        return True
+
+    def on_early_release(self, leg: CallLeg, priority: Priority | None) -> bool:
+        """The request stays in the queue for its answer, but no BSS waits for that any more."""
+        request = self._last_request_of(leg)
+        if (
+            request is None
+            or not request.has_radio_link
+            or (priority or NORMAL) != request.priority
+        ):
+            return False
+        request.leg = None
+        return True
+
     def reset_emergency(self, reason: str, leg: CallLeg, subscriber: Subscriber | None) -> None:
         self._send(emergency_reset=True)
 

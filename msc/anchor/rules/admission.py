@@ -54,6 +54,16 @@ def set_up(
     return refuse("S2", fault, Cause.NOT_SUBSCRIBED)
 
 
+def call_priority(registered: int | None, requested: int, may_exceed: bool) -> int:
+    """Return the call's eMLPP level. A larger number is a higher level, and 0 is no level.
+
+    The level is the register's (GSM 03.67 §4). `may_exceed` lets a caller ask for a higher one.
+    """
+    if not registered:
+        return requested
+    return max(registered, requested) if may_exceed else registered
+
+
 def caller_priority(requested: Priority, rights: Rights) -> tuple[Priority, Decision]:
     """Lower the requested talker priority to the highest one that the caller may use."""
     used = max(p for p in Priority if p <= requested and (not p or str(p) in rights))

@@ -15,15 +15,16 @@ class Candidate(NamedTuple):
     """The cell belongs to a BSS of this MSC."""
 
 
-def target(candidates: Sequence[Candidate]) -> tuple[Decision, Cell]:
-    """Pick one of the known cells of HANDOVER REQUIRED, which lists the best cell first.
+def targets(candidates: Sequence[Candidate]) -> tuple[Decision, tuple[Cell, ...]]:
+    """Return the cells of HANDOVER REQUIRED to try, which that message lists best first.
 
-    After a refusal the talker loses the uplink.
+    After a refusal the talker loses the uplink, and the result has the cell that it leaves for.
     """
     inside = [candidate for candidate in candidates if candidate.is_in_area]
-    if own := [candidate.cell for candidate in inside if candidate.is_own_cell]:
-        return accept("M2", "the talker's BSS asked for a cell of the group call area"), own[0]
+    if own := tuple(candidate.cell for candidate in inside if candidate.is_own_cell):
+        return accept("M2", "the talker's BSS asked for a cell of the group call area"), own
     if inside:
-        return refuse("M2", "the talker leaves for another MSC", Cause.CALL_CONTROL), inside[0].cell
-    reason = "the talker is leaving the group call area"  # Draft TS 48.008 §3.1.24a.2
-    return refuse("U9", reason, Cause.INVALID_CELL), candidates[0].cell
+        decision = refuse("M2", "the talker leaves for another MSC", Cause.CALL_CONTROL)
+    else:  # GSM 08.08 §3.1.24.2
+        decision = refuse("U9", "the talker is leaving the group call area", Cause.INVALID_CELL)
+    return decision, ((inside or candidates)[0].cell,)
