@@ -3,8 +3,8 @@
 import pytest
 
 from msc.anchor.bss.circuits import Circuits
-from msc.codec import bssmap
-from tests.helpers.steps import FREE
+from msc.codec import bssmap, gcc
+from tests.helpers.steps import FREE, immediate
 
 pytestmark = pytest.mark.settings({"group.200.cells": ["1-101"], "bss.north.circuits": "1-3"})
 
@@ -96,3 +96,114 @@ def test_a_circuit_is_free_only_once_its_connection_is_cleared(bench):
     bench.north.resources[101].cleared()
     bench.net.advance(1)
     assert assigned(bench) == 7
+
+
+@pytest.mark.parametrize(
+    ("octets", "answers"),
+    [
+        ("0007 40 010009 040107", ["0004 48 010009"]),
+        ("0004 42 010009", ["0004 48 010009"]),
+        ("0007 34 010009 040107", ["0004 48 010009"]),
+        ("0004 41 010009", ["0004 48 010009"]),
+        ("0004 48 010009", []),
+        ("000b 44 040107 010003 1e020207", ["0008 48 010003 1e020206", "0008 45 010003 1e020201"]),
+        ("0008 46 010003 1e020207", ["0008 48 010003 1e020206", "0008 47 010003 1e020201"]),
+    ],
+)
+def test_a_circuit_that_we_do_not_have_is_reported_as_unequipped(bench, octets, answers):
+    bench.north.unitdata.send(octets)
+    for answer in answers:
+        bench.north.unitdata.expect(answer)
+    assert not bench.msc.bsss["north"].bearers.circuits.blocked - {3}
+
+
+RESET_CIRCUIT = "0007 34 010001 040120"
+
+
+def release_abnormally(bench):
+    assert start(bench) == 1
+    bench.north.resources[101].connection.release("the test says so")
+    bench.north.unitdata.expect(RESET_CIRCUIT)
+    bench.north.control.cleared()
+
+
+@pytest.mark.parametrize("answer", ["0004 35 010001", "0004 30 040120"])
+def test_a_circuit_is_reset_when_its_connection_ends_without_clear_complete(bench, answer):
+    release_abnormally(bench)
+    assert calls(bench, 3) == [2, 3, 2]
+    bench.north.unitdata.send(answer)
+    if answer.startswith("0004 30"):
+        bench.north.unitdata.expect("0001 31")
+    assert calls(bench, 3) == [3, 2, 1]
+    bench.net.advance(30)
+
+
+def test_an_unanswered_reset_circuit_is_sent_three_times(bench):
+    release_abnormally(bench)
+    bench.net.advance(30)
+    bench.north.unitdata.expect(RESET_CIRCUIT, RESET_CIRCUIT)
+    assert calls(bench, 3) == [2, 3, 1]
+
+
+RESULT = "1c 0b03010801 05050100010065"
+
+
+@pytest.mark.settings(
+    {"group.200.cells": ["1-101"], "bss.north.circuits": "1-3"}
+    | {"bss.north.circuit_allocation": "bss"}
+)
+class TestCircuitsOfTheBss:
+    def requested(self, bench):
+        bench.operator.start_call(200)
+        bench.north.accept().expect(FREE)
+        bench.north.resources[101] = line = bench.north.next_line()
+        line.expect("0016 07 0b03010801 3301 05050100010065 37050000191000")
+        return line
+
+    def in_use(self, bench):
+        return sorted(bench.msc.bsss["north"].bearers.by_circuit)
+
+    def test_the_msc_uses_the_circuit_in_the_answer_until_its_clear_command(self, bench):
+        self.requested(bench).send(f"0010 {RESULT} 010002")
+        assert self.in_use(bench) == [2]
+        bench.operator.end_call(200)
+        assert self.in_use(bench) == []
+        bench.north.call_cleared()
+
+    def test_an_unknown_circuit_is_changed(self, bench):
+        line = self.requested(bench).send(f"0010 {RESULT} 010009")
+        bench.north.unitdata.expect("0004 48 010009")
+        line.expect("0004 4e 040122")
+        line.send("0004 4f 010003")
+        bench.net.advance(9)
+        assert self.in_use(bench) == [3]
+
+    def test_the_cell_is_set_up_again_if_the_bss_does_not_change_it(self, bench):
+        line = self.requested(bench).send(f"0010 {RESULT} 010009")
+        bench.north.unitdata.expect("0004 48 010009")
+        bench.net.advance(10)
+        line.expect("0004 4e 040122")
+        line.cleared()
+        bench.north.next_line().expect(bssmap.VgcsAssignmentRequest)
+        bench.north.control.expect(FREE)
+        assert "CHANGE CIRCUIT" in bench.net.found("cell.down")[0]["reason"]
+
+    def test_a_channel_without_a_circuit_fails_its_cell(self, bench):
+        self.requested(bench).send(f"000d {RESULT}").cleared()
+        assert "names none" in bench.net.found("cell.down")[0]["reason"]
+
+    def test_a_cell_without_a_channel_needs_none(self, bench):
+        line = self.requested(bench).send(f"0012 {RESULT} 2198 010002")
+        line.send(f"000f {RESULT} 2100")
+        assert self.in_use(bench) == [] and not bench.net.found("cell.down")
+
+    def test_a_caller_that_is_given_a_circuit_in_use_gets_another(self, bench):
+        caller = bench.north.open(immediate("driver"))
+        bench.north.accept().expect(bssmap.UplinkSeizedCommand)
+        bench.north.next_line().send(f"0010 {RESULT} 010002").expect(bssmap.VgcsAssignmentRequest)
+        caller.expect(bssmap.CommonId, gcc.Connect, "0010 01 0b03010801 37050000191000 35 6a00")
+        caller.send("0004 02 010002").expect("0004 4e 040150")
+        caller.send("0004 4f 010001")
+        bench.net.advance(1)
+        caller.expect(gcc.SetParameter)
+        assert self.in_use(bench) == [1, 2]
