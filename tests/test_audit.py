@@ -42,10 +42,12 @@ def kinds(found):
 
 
 @pytest.mark.parametrize("name", REAL)
-def test_real_captures_are_clean(name):
+def test_real_captures_are_clean_but_for_the_callers_bearer(name):
     results = list(AuditRun(CAPTURE.with_stem(name)).results())
-    assert {result.verdict for result in results} == {"PASS"}, told(results)
-    assert (len(results), sum(r.detail.count("\nFrame ") for r in results)) == REAL[name]
+    found, calls = [r for r in results if r.whose], [r for r in results if not r.whose]
+    assert {result.verdict for result in results} <= {"PASS", "REMARK"}, told(results)
+    assert kinds(found) == {Rule.NO_BEARER.title}
+    assert (len(calls), sum(r.detail.count("\nFrame ") for r in calls)) == REAL[name]
 
 
 def test_a_capture_may_begin_and_end_anywhere(tmp_path):
@@ -276,7 +278,7 @@ def test_the_command_writes_junit_and_a_report_and_exits_1(tmp_path):
     done = command("vgcs-lab", "audit", path, "--junit", junit, "--report", report)
     assert done.returncode == 1 and done.stdout.endswith("Rules broken: 1. Remarks: 0.\n")
     assert "This finding is against the MSC 0.23.1. See frames 1, 23, 24." in done.stdout
-    assert "The rule is from a draft change request. See 48.008 §3.1.24a.1." in done.stdout
+    assert "from a published standard. See GSM 08.08 v5.12.0 §3.1.24.1." in done.stdout
     assert "     24   0.023 ├" in done.stdout and "messages in 38 packets" in done.stderr
     suite = ElementTree.parse(junit).find("testsuite")
     assert suite.get("name") == path.name and "See frames 1, 23" in suite.find("*/failure").text

@@ -530,8 +530,11 @@ def test_a_bss_joins_again_and_hears_nothing_of_a_privileged_talker(s):
     cell.up(bssmap.VgcsAssignmentResult(**bearer))
 
 
-def test_every_rule_is_broken_here_and_is_in_the_manual():
-    assert {test.rule for test in globals().values() if hasattr(test, "rule")} == {None, *Rule}
+def test_every_rule_is_broken_by_a_test_and_is_in_the_manual():
+    published = (ROOT / "tests/test_audit_published.py").read_text()
+    broken = {rule for rule in Rule if f"Rule.{rule.name}" in published}
+    broken |= {test.rule for test in globals().values() if hasattr(test, "rule")}
+    assert broken == {None, *Rule}
     lines = (ROOT / "docs/captures.md").read_text().lower().splitlines()
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
     for rule in Rule:

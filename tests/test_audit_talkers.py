@@ -80,12 +80,12 @@ def hand_over(s, old, to_group=True, fails=False):
     """Hand the talker over to the south BSS, and return the new connection."""
     old.up(raw("11 04010c 1a0501000100c9"))
     request = "10 0b03010801 0a0101 12033019a2 05050100010065 050501000100c9 37050000191000"
-    new = s.line(SOUTH).down(raw(request + "35" * to_group)).up(raw("12 1702062b"))
+    new = s.line(SOUTH).down(raw(request + "35")).up(raw("12 1702062b"))
     old.down(raw("13 1702062b"))
     if fails:
         old.up(raw("16 040100"))
         return new.clear()
-    new.up(raw("1b"), raw("14"))
+    new.up(raw("1b"), raw("14"), *[raw("22 04010e")] * to_group)
     old.down(raw("15")) if old is s.north else old.clear(0x0B)
     return new.clear() if to_group else new
 
@@ -154,7 +154,7 @@ def test_a_call_gets_its_talkers_and_times(tmp_path):
         "Set-up took 16.0 ms, from COMPLETE LAYER 3 INFORMATION to CONNECT.",
         "Frame 1: driver talked in north (1-101 then south) for 2.1 s at normal priority."
         " This was the caller.",
-        "Frame 35: controller talked in south (1-101) for 1.0 s at emergency priority."
+        "Frame 36: controller talked in south (1-101) for 1.0 s at emergency priority."
         " The uplink was granted in 40.0 ms.",
     ]
 

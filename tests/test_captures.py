@@ -219,7 +219,8 @@ def test_a_lost_packet_costs_its_own_message_and_is_reported(tmp_path, protocol)
         ("010002 8301", "CC ALERTING"),
         ("010302 8904", "CP ACK"),
         ("010002 0613", "CLASSMARK ENQUIRY"),
-        ("0001 4d", bssap.UNREADABLE),
+        ("0001 4d", "UPLINK SEIZED COMMAND"),
+        ("0001 49", bssap.UNREADABLE),
         ("0009 4d", bssap.UNREADABLE),
     ],
 )

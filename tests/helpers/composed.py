@@ -52,6 +52,20 @@ class Line:
             self.story.send(target, source, sccp.ConnectionConfirm(destination=ours, source=theirs))
         return self
 
+    def answered(self, request, answer, refuses=False):
+        """Open the connection from the MSC, with the answer in the BSS's CC or CREF."""
+        ours, theirs = self.references.values()
+        called, self.is_open = sccp.Address(self.bss, 254), True
+        opening = sccp.ConnectionRequest(source=ours, called=called, data=request)
+        self.story.send(MSC, self.bss, opening)
+        if refuses:
+            reply = sccp.ConnectionRefused(destination=ours, data=answer)
+            self.story.lines.remove(self)
+        else:
+            reply = sccp.ConnectionConfirm(destination=ours, source=theirs, data=answer)
+        self.story.send(self.bss, MSC, reply)
+        return self
+
     def up(self, *messages):
         return self._send(self.bss, MSC, messages)
 

@@ -11,6 +11,7 @@ from msc.codec import bssmap, gcc, mm, rr
 from msc.codec import map as map_codec
 from msc.codec.identity import Cell
 from vgcs_lab.audit.call import Call
+from vgcs_lab.audit.channels import MscHistory
 from vgcs_lab.audit.model import Subscribers
 from vgcs_lab.capture.connections import Connection
 from vgcs_lab.capture.correlation import DecodedMessage
@@ -35,6 +36,7 @@ class Audit:
         self.abandoned = 0
         """The number of calls that were dropped because too many connections were open."""
         self._subscribers = subscribers
+        self._history = MscHistory()
         self._calls: dict[Connection, Call] = {}
         self._running: dict[tuple[str | None, int | None], Call] = {}
         self._last_heard = BoundedDict[tuple[str | None, str | None], float](16_384)
@@ -46,7 +48,7 @@ class Audit:
         for decoded in messages:
             entry, connection = decoded.entry, decoded.connection
             if isinstance(decoded.message, bssmap.Reset):
-                yield from self._reset(entry)
+                yield from self._reset(entry, decoded.message)
             elif connection and entry.title in map_codec.MESSAGES:
                 self._note_map(entry, connection)
             elif connection and (call := self._calls.get(connection) or self._find_call(decoded)):
@@ -103,11 +105,14 @@ class Audit:
                 del self._running[key]
             yield call
 
-    def _reset(self, entry: Entry) -> Iterator[Call]:
+    def _reset(self, entry: Entry, reset: bssmap.Reset) -> Iterator[Call]:
         for call in dict.fromkeys(self._calls.values()):
             for msc, bss in ((entry.source, entry.target), (entry.target, entry.source)):
                 if bss and msc == call.record.msc:
-                    yield from self._prune(call, call.drop(bss, entry))
+                    if lost := call.drop(bss, entry):
+                        call.record.recent.append(entry)
+                        call.check_cause(entry, reset)
+                    yield from self._prune(call, lost)
 
     def _find_call(self, decoded: DecodedMessage) -> Call | None:
         """Find or create the call for a connection that has none yet."""
@@ -115,13 +120,13 @@ class Audit:
         assert connection
         if isinstance(inner, gcc.AnySetup):
             cell = getattr(message, "cell", None) or self._cells.pop(connection, None)
-            return Call(entry.target or "", entry, self._subscribers, cell)
+            return Call(entry.target or "", entry, self._subscribers, self._history, cell)
         if isinstance(message, bssmap.VgcsSetup):
             key = entry.source, connection.call
             call = self._running.get(key)
             called = self._calls.get(connection.origin) if connection.origin else None
             if not call or call.ending or call.may_be_over or not call.uplink.legs:
-                call = called or Call(entry.source or "", entry, self._subscribers)
+                call = called or Call(entry.source or "", entry, self._subscribers, self._history)
             elif called and call.is_under_way:
                 call = called
             self._running[key] = call
@@ -130,6 +135,8 @@ class Audit:
             if isinstance(inner, mm.CmServiceRequest):
                 self._cells.put(connection, message.cell)
             return self._running.get((entry.target, connection.call))
+        if isinstance(message, bssmap.HandoverRequest) and connection.origin in self._calls:
+            return self._calls[connection.origin]
         if isinstance(message, bssmap.VgcsAssignmentRequest | bssmap.HandoverRequest):
             return self._running.get((entry.source, connection.call))
         is_ours = isinstance(inner, gcc.GroupControl) or isinstance(message, _GROUP_CALL_MESSAGES)

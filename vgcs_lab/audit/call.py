@@ -2,24 +2,27 @@
 
 This file checks set-up and clearing, which happen on all connections of the call. Messages on a
 BSS's controlling connection also go to `Uplink`, `GrantChecks` and `EmergencyChecks`. TERMINATION
-REQUEST and its answers go to `TerminationChecks`.
+REQUEST and its answers go to `TerminationChecks`. `HandoverChecks` and `ChannelChecks` see every
+message, because a talker's messages may use any connection.
 """
 
 from math import inf
 
 from msc.codec import bssmap, gcc, rr
-from msc.codec.base import NORMAL, Message
-from msc.codec.bssmap_ie import Cause, Features
+from msc.codec.base import BSS, MSC, NORMAL, Message
+from msc.codec.bssmap_ie import DELAYED, NO_CAUSE, Cause, Features, is_signalling_only
 from msc.codec.identity import Cell
+from vgcs_lab.audit.channels import ChannelChecks, MscHistory
 from vgcs_lab.audit.emergency import EmergencyChecks
 from vgcs_lab.audit.findings import CallFindings, Finding, cite, frame
 from vgcs_lab.audit.grants import GrantChecks
+from vgcs_lab.audit.handover import HandoverChecks
 from vgcs_lab.audit.model import CallConnection, CallLeg, Subscribers, Talker, UplinkState
 from vgcs_lab.audit.rules import MAX_TRANSIT, REACTION_TIME, Rule
 from vgcs_lab.audit.termination import TerminationChecks
 from vgcs_lab.audit.uplink import Uplink
 from vgcs_lab.capture.connections import Connection
-from vgcs_lab.capture.correlation import DecodedMessage
+from vgcs_lab.capture.correlation import DecodedMessage, is_same_cell
 from vgcs_lab.capture.entry import Entry
 
 _FIRST_ANSWERS = Rule.BSS_SILENT, Rule.CELL_SILENT
@@ -32,13 +35,22 @@ _SETUP_ANSWERS = (
     | bssmap.VgcsQueuingIndication
     | bssmap.VgcsAssignmentStatus
 )
-_GROUP_OPENERS = bssmap.VgcsSetup | bssmap.VgcsAssignmentRequest
+_CHANNEL_REPORTS = bssmap.AssignmentComplete | bssmap.HandoverComplete | bssmap.HandoverPerformed
 _UNPROVEN = "No later message shows that the link was still up."
+_QUEUED = "A BSS had queued an assignment, so the MSC may have been waiting for it."
+_DELAYED = "The request allows a delay, so the BSS may have nothing to report yet."
+_FAILED = "The BSS had refused this connection's request, and may have released its references."
+_RELEASED = "The MSC released the SCCP connection instead, which may have crossed the request."
 
 
 class Call:
     def __init__(
-        self, msc: str, first: Entry, subscribers: Subscribers, cell: Cell | None = None
+        self,
+        msc: str,
+        first: Entry,
+        subscribers: Subscribers,
+        history: MscHistory,
+        cell: Cell | None = None,
     ) -> None:
         self.first = self.last = first
         self._callers_cell = cell
@@ -65,8 +77,13 @@ class Call:
         self.grants = GrantChecks(uplink, subscribers)
         self.emergency = EmergencyChecks(uplink, subscribers)
         self._termination = TerminationChecks(uplink, subscribers)
-        self._handover: tuple[CallConnection, Talker] | None = None
-        """The target connection and the talker of the last HANDOVER REQUEST."""
+        self._handovers = HandoverChecks(uplink)
+        self._channels = ChannelChecks(self.record, history)
+
+    @property
+    def _talker(self) -> Talker | None:
+        """Before VGCS/VBS SETUP there is no uplink, but the caller may already change channel."""
+        return self.caller if self.reference is None else self.uplink.talker
 
     def take(self, decoded: DecodedMessage, sccp_connection: Connection) -> None:
         entry, record, message = decoded.entry, self.record, decoded.message
@@ -90,7 +107,16 @@ class Call:
                 connection.awaited.pop(rule, None)
         if entry.title and connection.first is not entry:
             record.confirm_link(connection.bss)
-        if message:
+        if (
+            isinstance(message, bssmap.Bssmap)
+            and (MSC if is_from_msc else BSS) not in message.SENDER
+        ):
+            text = f"{cite(entry)} was sent in the wrong direction."
+            record.report_fault(Rule.UNREADABLE, text, entry, side=entry.source or "")
+        elif message:
+            self.check_cause(entry, message)
+            self._channels.take(connection, entry, message)
+            self._handovers.take(connection, entry, message, self._talker)
             self._on_any(connection, decoded, message, leg)
             if leg and not (self.is_broadcast or self.ending or connection.is_cleared):
                 self._on_control(leg, decoded, message, sccp_connection)
@@ -101,6 +127,13 @@ class Call:
             self._forget_state(leg)
         if sccp_connection.is_released or isinstance(message, bssmap.ClearComplete):
             self._closed(sccp_connection, entry, is_from_msc)
+        self._handovers.follow_talker(self._talker, entry)
+
+    def check_cause(self, entry: Entry, message: Message) -> None:
+        """The receiver must accept a message without its Cause, but the sender is at fault."""
+        if isinstance(message, bssmap.Bssmap) and getattr(message, "cause", None) == NO_CAUSE:
+            text = f"{cite(entry)} has no readable Cause element."
+            self.record.report_fault(Rule.NO_CAUSE, text, entry, side=entry.source or "")
 
     def adopt(self, setup: "Call") -> bool:
         """Make the mobile of `setup` the caller, if it asked before the presumed caller."""
@@ -151,19 +184,13 @@ class Call:
             self.bsss[connection.bss] = None
             self._expect(connection, Rule.BSS_SILENT, entry, "neither SETUP ACK nor SETUP REFUSE")
         elif isinstance(message, bssmap.VgcsAssignmentRequest):
-            self._expect(connection, Rule.CELL_SILENT, entry, "no answer")
+            doubt = _DELAYED if message.requirement == DELAYED else ""
+            self._expect(connection, Rule.CELL_SILENT, entry, "no answer", doubt)
+            for cell in (message.cell, *(message.segment.cells if message.segment else ())):
+                self._handovers.add_cell(cell)
         elif talker and talker.mobile is sccp_connection.mobile:
             if isinstance(inner, rr.TalkerIndication) and talker.bss == connection.bss:
                 talker.connection = connection
-        if (
-            talker
-            and isinstance(message, bssmap.HandoverRequest)
-            and (origin := sccp_connection.origin)
-        ):
-            if (
-                old_connection := self.connections.get(origin)
-            ) and old_connection.bss == talker.bss:
-                self._handover = connection, talker
 
     def _on_any(
         self,
@@ -175,10 +202,12 @@ class Call:
         """Handle a message on any connection. `leg` is set only on a controlling connection."""
         entry, uplink, talker = decoded.entry, self.uplink, self.uplink.talker
         is_talkers = bool(talker and talker.connection is connection)
+        if isinstance(message, _CHANNEL_REPORTS):
+            connection.channel_report = message.NAME
         match decoded.inner:
             case gcc.Connect() as connect:
                 self._connected(connection, entry, connect)
-            case gcc.SetParameter() as told if talker and (is_talkers or leg):
+            case gcc.SetParameter() as told if talker and (is_talkers or connection.is_shared):
                 if talker.bss == connection.bss:
                     talker.is_originator = bool(told.attributes & gcc.Attributes.ORIGINATOR)
             case gcc.TerminationRequest() as request if self.reference and not self.ending:
@@ -187,42 +216,128 @@ class Call:
             case gcc.TerminationReject() as reject:
                 self._termination.rejected(connection, entry, reject.cause)
             case gcc.Termination():
-                self._terminated(connection, entry, leg)
+                self._terminated(connection, entry)
             case rr.UplinkRelease() | bssmap.UplinkReleaseIndication() if is_talkers:
                 uplink.talker_left(entry)
+            case rr.UplinkRelease() | bssmap.UplinkReleaseIndication() if connection.is_shared:
+                # The text has no release on a resource controlling connection. An MSC may take it.
+                if talker and talker.bss == connection.bss and not leg:
+                    uplink.mark_uncertain()
             case bssmap.ClearRequest() as request:
-                self._expect(connection, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
-                if connection.is_joining or request.cause == Cause.JOINED_GROUP_CALL_CHANNEL:
-                    if is_talkers:
-                        uplink.mark_uncertain()
-                elif is_talkers:
-                    uplink.talker_left(entry)
-                if leg:
-                    self._remove_leg(leg, entry)
+                self._clear_requested(connection, entry, request.cause, leg)
             case bssmap.ClearCommand() as command:
                 self._cleared(connection, entry, command.cause, leg)
             case bssmap.ClearComplete():
                 connection.awaited.pop(Rule.CLEAR_UNANSWERED, None)
-            case bssmap.AssignmentRequest() as assignment:
+            case _:
+                self._on_resource(connection, decoded, message, leg)
+
+    def _on_resource(
+        self,
+        connection: CallConnection,
+        decoded: DecodedMessage,
+        message: Message,
+        leg: CallLeg | None,
+    ) -> None:
+        """Handle the requests for a channel, and their answers."""
+        entry = decoded.entry
+        match message:
+            case bssmap.AssignmentRequest():
+                self._channels.check_bearer(connection.bss, entry, message)
                 connection.assigned = inf
-                self._set_joining(connection, assignment.reference is not None)
+                self._set_joining(connection, message.reference is not None)
             case bssmap.AssignmentComplete() | bssmap.AssignmentFailure():
-                if talker and is_talkers and connection.is_joining:
-                    talker.connection = (
-                        connection if isinstance(message, bssmap.AssignmentFailure) else None
-                    )
+                if isinstance(message, bssmap.AssignmentComplete):
+                    self._assigned(connection, entry, message)
                 connection.assigned = entry.time
                 self._set_joining(connection, False)
+            case bssmap.QueuingIndication() | bssmap.VgcsQueuingIndication():
+                for other in self.connections.values():
+                    if unanswered := other.awaited.get(Rule.SETUP_UNANSWERED):
+                        unanswered[1].doubt = _QUEUED
+            case bssmap.VgcsAssignmentRequest():
+                self._channels.check_bearer(connection.bss, entry, message)
             case bssmap.VgcsAssignmentResult():
+                connection.has_failed = False
                 self.up = self.up or (None if self.caller else entry)
-                if (its_leg := uplink.legs.get(connection.bss)) and not self.is_broadcast:
-                    uplink.join(its_leg)
-            case bssmap.HandoverPerformed() as moved if talker and talker.bss == connection.bss:
-                talker.handovers = [*talker.handovers[-7:], str(moved.cell)]
-            case bssmap.HandoverComplete() if self._handover and self._handover[0] is connection:
-                uplink.handed_over(connection, entry, self._handover[1])
-            case bssmap.HandoverSucceeded() if talker and talker.bss == connection.bss:
-                uplink.end(entry)  # The talker has moved to a BSS outside the capture.
+                if (its_leg := self.uplink.legs.get(connection.bss)) and not self.is_broadcast:
+                    self.uplink.join(its_leg)
+            case bssmap.VgcsAssignmentFailure() | bssmap.VgcsSetupRefuse():
+                self._refused(connection)
+                if leg and isinstance(message, bssmap.VgcsSetupRefuse):
+                    self._remove_leg(leg, entry)
+            case bssmap.HandoverRequest() if entry is connection.first:
+                self._channels.check_bearer(connection.bss, entry, message)
+                origin = decoded.connection and decoded.connection.origin
+                old = self.connections.get(origin) if origin else None
+                if old or not origin:
+                    self._handovers.requested(connection, message, old, self._talker)
+            case bssmap.HandoverFailure() if isinstance(connection.opener, bssmap.HandoverRequest):
+                if (
+                    not connection.channel_report
+                ):  # Otherwise it is the old BSS of a later handover.
+                    self._refused(connection)
+            case bssmap.HandoverComplete():
+                self._handed_in(connection, entry)
+
+    @staticmethod
+    def _refused(connection: CallConnection) -> None:
+        """A refusal needs no clearing sequence (GSM 08.08 v5.12.0 §3.1.5.2.2, §3.1.22.3)."""
+        connection.has_failed = True
+        connection.awaited.pop(Rule.NOT_CLEARED, None)
+
+    def _assigned(
+        self, connection: CallConnection, entry: Entry, complete: bssmap.AssignmentComplete
+    ) -> None:
+        """The talker stays on this connection, unless the BSS reports the group channel.
+
+        osmo-bsc sends no CLEAR REQUEST for that. It names a signalling channel as the chosen one.
+        """
+        talker, chosen = self._talker, complete.chosen_channel
+        if connection.is_joining:
+            connection.may_join_until = entry.time + MAX_TRANSIT
+        if talker and talker.connection is connection:
+            if complete.cell and not (talker.cell and is_same_cell(complete.cell, talker.cell)):
+                talker.moved_to(str(complete.cell))
+            if connection.is_joining and chosen is not None and is_signalling_only(chosen):
+                talker.connection = None
+
+    def _handed_in(self, connection: CallConnection, entry: Entry) -> None:
+        if getattr(connection.opener, "reference", None):
+            connection.may_join_until = entry.time + MAX_TRANSIT
+        handover = self._handovers.completed(connection, self._talker)
+        if handover and (old := handover.old) and not old.is_shared:
+            # After a directed retry, the old connection's assignment and set-up get no answer.
+            if old.assigned == inf:
+                old.assigned = entry.time
+                self._set_joining(old, False)
+            if unanswered := old.awaited.pop(Rule.SETUP_UNANSWERED, None):
+                connection.awaited[Rule.SETUP_UNANSWERED] = entry.time, unanswered[1]
+
+    def _clear_requested(
+        self, connection: CallConnection, entry: Entry, cause: int, leg: CallLeg | None
+    ) -> None:
+        uplink, talker = self.uplink, self._talker
+        connection.awaited.pop(Rule.NOT_CLEARED, None)
+        self._expect(connection, Rule.CLEAR_REQUEST_UNANSWERED, entry, "no CLEAR COMMAND")
+        has_joined = cause == Cause.JOINED_GROUP_CALL_CHANNEL
+        if connection.assigned == inf and not has_joined:  # For example, the queue's T11 expired.
+            connection.awaited.pop(Rule.SETUP_UNANSWERED, None)
+        if talker and talker.connection is connection:
+            if has_joined:
+                talker.connection = None
+                if not (talker.freed or self.ending or self.may_be_over):
+                    self._channels.joined(connection, entry)
+            elif (
+                cause == NO_CAUSE
+                or connection.is_joining
+                or entry.time <= connection.may_join_until
+            ):
+                uplink.mark_uncertain()
+            else:
+                uplink.talker_left(entry)
+        if leg:
+            self._remove_leg(leg, entry)
 
     def _on_control(
         self, leg: CallLeg, decoded: DecodedMessage, message: Message, sccp_connection: Connection
@@ -285,12 +400,13 @@ class Call:
             leg.joining_connection = connection if is_joining else leg.joining_connection
             self.uplink.resume(connection)
 
-    def _terminated(self, connection: CallConnection, entry: Entry, leg: CallLeg | None) -> None:
+    def _terminated(self, connection: CallConnection, entry: Entry) -> None:
         connection.awaited.pop(Rule.SETUP_UNANSWERED, None)
         self.record.resolve(connection.bss, self.caller)
         is_answer = self._termination.terminated(connection, entry)
-        for other in self.connections.values() if is_answer else () if leg else [connection]:
-            self._expect(other, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
+        for other in self.connections.values():
+            if is_answer or (other is connection and not connection.is_shared):
+                self._expect_clearing(other, entry)
         if is_answer or self.reference is None:
             self.ending = self.ending or entry
             for each in self.uplink.legs.values():
@@ -313,24 +429,25 @@ class Call:
             self._note_clearing(leg, entry, cause)
             self._remove_leg(leg, entry)
             for other in self.connections.values():
-                if other.bss == connection.bss and isinstance(other.opener, _GROUP_OPENERS):
-                    self._expect(other, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
+                if other.bss == connection.bss and other.is_shared:
+                    self._expect_clearing(other, entry)
         connection.awaited.pop(Rule.NOT_CLEARED, None)
-        if entry.time - connection.first.time <= MAX_TRANSIT:
-            _, unanswered = connection.awaited.pop(Rule.SETUP_UNANSWERED, (0, None))
-            if unanswered and talker and talker is self.caller and -inf < connection.assigned < inf:
+        connection.awaited.pop(Rule.CLEAR_REQUEST_UNANSWERED, None)
+        since, unanswered = connection.awaited.get(Rule.SETUP_UNANSWERED, (0, None))
+        if unanswered and (entry.time - since <= MAX_TRANSIT or connection.channel_report):
+            del connection.awaited[Rule.SETUP_UNANSWERED]
+            is_assigned = connection.channel_report or -inf < connection.assigned < inf
+            if talker and talker is self.caller and is_assigned and not unanswered.doubt:
                 # The caller's CONNECT may still come on the group channel.
                 text, evidence = unanswered.text, unanswered.evidence
                 self.record.expect(connection.bss, talker, unanswered.rule, text, *evidence)
         self.record.resolve(connection.bss, connection)
-        self._expect(connection, Rule.CLEAR_UNANSWERED, entry, "no CLEAR COMPLETE")
+        doubt = _FAILED if connection.has_failed else ""
+        self._expect(connection, Rule.CLEAR_UNANSWERED, entry, "no CLEAR COMPLETE", doubt)
         connection.is_cleared = True
         uplink.resume(connection)
         if talker and talker.connection is connection:
             talker.connection = None
-            was_handed_in = isinstance(connection.opener, bssmap.HandoverRequest)
-            if cause == Cause.HANDOVER_SUCCESSFUL and not was_handed_in:
-                uplink.end(entry)  # The talker has moved to a BSS outside the capture.
 
     def _note_clearing(self, leg: CallLeg, entry: Entry, cause: int) -> None:
         """Note that the call may be over, although another BSS is still in an assignment.
@@ -355,12 +472,19 @@ class Call:
         """Forget what an unreadable message may have changed."""
         self.uplink.mark_uncertain()
         self.emergency.forget()
+        self._handovers.forget()
         if leg:
             self.record.drop_bss(leg.name)
             leg.state, leg.requests = UplinkState.UNKNOWN, []
             leg.confirmations_allowed += 1
 
-    def _expect(self, connection: CallConnection, rule: Rule, entry: Entry, missing: str) -> None:
+    def _expect_clearing(self, connection: CallConnection, entry: Entry) -> None:
+        if not (connection.has_failed or Rule.CLEAR_REQUEST_UNANSWERED in connection.awaited):
+            self._expect(connection, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
+
+    def _expect(
+        self, connection: CallConnection, rule: Rule, entry: Entry, missing: str, doubt: str = ""
+    ) -> None:
         """Require an answer to this message before the connection or the capture ends."""
         if rule not in connection.awaited and not connection.is_cleared:
             opening = (
@@ -371,7 +495,7 @@ class Call:
             side = connection.bss if rule in _BY_BSS else self.record.msc
             text = f"After {cite(entry)}, {side} sent {missing}{opening}."
             evidence = [entry] if entry is connection.first else [connection.first, entry]
-            connection.awaited[rule] = entry.time, Finding(rule, side, text, evidence)
+            connection.awaited[rule] = entry.time, Finding(rule, side, text, evidence, doubt)
 
     def _closed(self, sccp_connection: Connection, entry: Entry, is_by_msc: bool) -> None:
         connection = self.connections.pop(sccp_connection)
@@ -381,10 +505,15 @@ class Call:
             )
             if is_seen and entry.time - since > MAX_TRANSIT:
                 self.record.report(finding)
+            elif is_seen and is_by_msc and rule is Rule.CLEAR_REQUEST_UNANSWERED:
+                if not connection.has_failed:
+                    finding.doubt = _RELEASED
+                    self.record.report(finding)
         self._remove_connection(connection, entry)
 
     def _remove_connection(self, connection: CallConnection, entry: Entry) -> None:
         self.record.resolve(connection.bss, connection)
+        self._handovers.connection_lost(connection, entry)
         if (talker := self.uplink.talker) and talker.connection is connection:
             self.uplink.mark_uncertain()
         if (leg := self.uplink.legs.get(connection.bss)) and leg.connection is connection:
@@ -413,6 +542,9 @@ class Call:
         for leg in self.uplink.legs.values():
             findings = self.record.drop_bss(leg.name) + self.grants.overdue(leg, until)
             unanswered += [(leg.name, max(r.time for r in f.evidence), f) for f in findings]
+        if overdue := self._handovers.overdue(until):
+            required = overdue.evidence[0]
+            unanswered.append((required.source or "", required.time + REACTION_TIME, overdue))
         for sccp_connection, connection in self.connections.items():
             for rule, (since, finding) in connection.awaited.items():
                 if now - since > MAX_TRANSIT and (

@@ -21,6 +21,8 @@ class Finding:
     ladder: list[Entry] = field(default_factory=list)
     frames: tuple[int, int] = 0, 0
     """If the capture lacks a packet between these two frames, that could explain the finding."""
+    draft_clause: str = ""
+    """This replaces the rule's published clause, if only the draft covers the case."""
 
 
 def frame(entry: Entry) -> int:

@@ -4,7 +4,7 @@ from msc.codec import bssmap
 from msc.codec.base import NORMAL, Priority
 from vgcs_lab.audit.findings import Finding, cite, frame
 from vgcs_lab.audit.model import CallLeg, Request, Subscribers, Talker, UplinkState
-from vgcs_lab.audit.rules import MAX_TRANSIT, REACTION_TIME, Rule
+from vgcs_lab.audit.rules import HIGHER_PRIORITY, MAX_TRANSIT, REACTION_TIME, Rule
 from vgcs_lab.audit.uplink import Uplink
 from vgcs_lab.capture.connections import Mobile
 from vgcs_lab.capture.correlation import DecodedMessage, identity_in
@@ -13,8 +13,13 @@ from vgcs_lab.capture.entry import Entry
 _MAX_OPEN = 16
 
 
+def _draft_clause(priority: Priority) -> str:
+    """The published text knows only one priority, so a higher one is the draft's matter."""
+    return HIGHER_PRIORITY if priority > NORMAL else ""
+
+
 class GrantChecks:
-    """A rejection is never a fault, because the draft lets an MSC refuse for its own reasons."""
+    """A rejection is never a fault, because an MSC may refuse for its own reasons."""
 
     def __init__(self, uplink: Uplink, subscribers: Subscribers) -> None:
         self._uplink, self._record, self._subscribers = uplink, uplink.record, subscribers
@@ -40,7 +45,9 @@ class GrantChecks:
             if (age := entry.time - seized.time) > MAX_TRANSIT:
                 text = f"{leg.name} sent {cite(entry)} at {priority} priority,"
                 text += f" although it had received {cite(seized)} {age:.1f} s before."
-                self._record.report_fault(Rule.ASKED_WHILE_BUSY, text, seized, entry, side=leg.name)
+                finding = Finding(Rule.ASKED_WHILE_BUSY, leg.name, text, [seized, entry])
+                finding.draft_clause = _draft_clause(priority)
+                self._record.report(finding)
         leg.requests.append(request)
         leg.confirmations_allowed += 1
         if len(leg.requests) > _MAX_OPEN:
@@ -60,6 +67,9 @@ class GrantChecks:
         else:
             text = f"{leg.name} sent {cite(entry)} without an UPLINK REQUEST before it."
             self._record.report_fault(Rule.UNGRANTED, text, entry, side=leg.name)
+        # A BSS may let a mobile talk before the MSC has answered (GSM 08.08 v5.12.0 §3.1.24).
+        if request := next((r for r in reversed(leg.requests) if not r.is_named), None):
+            request.is_confirmed, request.cell = True, request.cell or message.cell
         if (talker := self._uplink.talker) and talker.bss == leg.name:
             talker.is_confirmed = True
             if not (talker.cell or talker.handovers):
@@ -81,7 +91,7 @@ class GrantChecks:
             talker = Talker(
                 leg.name, entry, request.mobile, priority, request.cell, asked=request.entry
             )
-            talker.is_confirmed = request.is_named
+            talker.is_confirmed = request.is_named or request.is_confirmed
             if (stated or NORMAL) != priority:
                 text = f"The request had {priority} priority,"
                 text += f" but {cite(entry)} says {stated or NORMAL}."
@@ -156,6 +166,7 @@ class GrantChecks:
                 text += f" but not to {old.bss}."
                 rule, evidence = Rule.TWO_TALKERS, [*evidence, old.freed]
             finding = Finding(rule, record.msc, text, evidence)
+            finding.draft_clause = _draft_clause(talker.priority)
             record.suspect(old.bss, finding)
             if uplink.talker is None:
                 record.confirm_link(old.bss)
@@ -163,7 +174,9 @@ class GrantChecks:
             if talker.priority <= leg.priority:
                 text = f"{grant}, although the uplink had not been released"
                 text += f" since {cite(seized)} at {leg.priority} priority."
-                record.report_fault(Rule.NOT_HIGHER, text, seized, request.entry, entry)
+                finding = Finding(Rule.NOT_HIGHER, record.msc, text, [seized, request.entry, entry])
+                finding.draft_clause = _draft_clause(talker.priority)
+                record.report(finding)
         elif request.repeats and request.repeats is old:
             text = f"{grant}, although it had held the uplink since frame {old.start.frame}."
             record.report_fault(Rule.GRANTED_AGAIN, text, old.start, request.entry, entry)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from math import inf
 
+from msc.codec import bssmap
 from msc.codec.base import NORMAL, Message, Priority
 from msc.codec.bssmap_ie import Features
 from msc.codec.identity import Cell
@@ -37,6 +38,19 @@ class CallConnection:
     """Its mobile is on the way to the group channel."""
     assigned: float = -inf
     """When the BSS answered ASSIGNMENT REQUEST. It is infinite while the answer is awaited."""
+    channel_report: str = ""
+    """The name of the last message that reported a new channel for its mobile."""
+    may_join_until: float = -inf
+    """Until then, the MSC may take its mobile to be on the group channel without being told."""
+    has_failed: bool = False
+    """The BSS has refused the request that opened it, so it needs no clearing sequence."""
+    handover: "Handover | None" = None
+    """The unfinished handover of the talker that it is a target of."""
+
+    @property
+    def is_shared(self) -> bool:
+        """It is a call controlling or resource controlling connection, and not one mobile's."""
+        return isinstance(self.opener, bssmap.VgcsSetup | bssmap.VgcsAssignmentRequest)
 
     def is_in_assignment(self, now: float) -> bool:
         """Tell whether the MSC may still be waiting for the answer to ASSIGNMENT REQUEST."""
@@ -60,6 +74,8 @@ class Request:
     """When the last of the requests ahead of it was answered."""
     has_arrived: bool = False
     """A request behind it was answered, so this one is not still on its way."""
+    is_confirmed: bool = False
+    """The BSS has let the mobile talk and has confirmed it, ahead of the MSC's answer."""
 
 
 @dataclass(eq=False)
@@ -88,6 +104,8 @@ class CallLeg:
     """The last connection in this BSS whose mobile was assigned to the group channel."""
     missed_release: Finding | None = None
     """A missing UPLINK RELEASE COMMAND. It is reported if UPLINK SEIZED COMMAND comes next."""
+    has_preempted_talker: bool = False
+    """It has no talker priority, and has had no command since its talker was pre-empted."""
     confirmations_allowed: int = 1
     """How many UPLINK REQUEST CONFIRMATIONs the BSS may still send."""
     displaced: list[tuple[float, Priority]] = field(default_factory=list)
@@ -132,6 +150,30 @@ class Talker:
 
     def has(self, priority: Priority) -> bool:
         return priority == self.priority or (self.is_lowered and priority == Priority.EMERGENCY)
+
+    def moved_to(self, place: str) -> None:
+        self.handovers = [*self.handovers[-7:], place]
+
+
+@dataclass(eq=False)
+class Handover:
+    """A talker's external handover, until it has succeeded or failed."""
+
+    talker: Talker
+    bss: str
+    """The old BSS."""
+    old: CallConnection | None
+    """The connection to the old BSS that carries the handover's messages, if it is known."""
+    required: Entry | None = None
+    cells: tuple[Cell, ...] = ()
+    """The preferred cells of `required`."""
+    unanswered: Entry | None = None
+    """The first HANDOVER REQUIRED with Response Request that has had no outcome."""
+    waits_for: set[CallConnection] = field(default_factory=set)
+    """The target connections whose HANDOVER REQUEST is still unanswered."""
+    since: float = 0
+    """When it last became the MSC's turn to act."""
+    is_commanded: bool = False
 
 
 class Subscribers:

@@ -6,8 +6,8 @@ from msc.codec import gcc
 from msc.codec.base import NORMAL
 from msc.codec.bssmap_ie import Features
 from vgcs_lab.audit.findings import Finding, cite, frame
-from vgcs_lab.audit.model import CallConnection, Subscribers, Talker
-from vgcs_lab.audit.rules import ANSWER_WINDOW, Rule
+from vgcs_lab.audit.model import CallConnection, CallLeg, Subscribers, Talker
+from vgcs_lab.audit.rules import ANSWER_WINDOW, MAX_TRANSIT, Rule
 from vgcs_lab.audit.uplink import Uplink
 from vgcs_lab.capture.connections import Mobile
 from vgcs_lab.capture.correlation import DecodedMessage
@@ -23,6 +23,17 @@ class _OpenRequest:
     objection: Finding | None
     """The finding to report if the MSC accepts the request."""
     may_be_discarded: bool
+
+    def is_answered_on(self, connection: CallConnection) -> bool:
+        """A talker on a group channel may be reached on any shared connection of its BSS."""
+        asked = self.connection
+        is_on_group_channel = asked.is_shared or bool(asked.channel_report)
+        is_same_bss = asked.bss == connection.bss
+        return asked is connection or (is_on_group_channel and is_same_bss and connection.is_shared)
+
+
+def _is_asking(leg: CallLeg, entry: Entry) -> bool:
+    return any(entry.time - request.entry.time <= MAX_TRANSIT for request in leg.requests)
 
 
 class TerminationChecks:
@@ -45,7 +56,10 @@ class TerminationChecks:
         mobile = talker.mobile if talker and is_talkers else decoded.mobile
         is_originator = self._is_originator(mobile, talker if is_talkers else None)
         rule, why, doubt = None, "", ""
-        if mobile and is_originator is False and (is_talkers or request.identity):
+        leg = self._uplink.legs.get(connection.bss)
+        if leg and connection.is_shared and not request.identity and _is_asking(leg, entry):
+            pass  # The sender may be a mobile that the BSS has let talk before the MSC's answer.
+        elif mobile and is_originator is False and (is_talkers or request.identity):
             rule = Rule.WRONG_TERMINATOR
             why = f"is from {self._subscribers.name(mobile)}, who is not the originator"
         elif not (talker and talker.is_certain):
@@ -58,7 +72,6 @@ class TerminationChecks:
             rule = Rule.NOT_THE_TALKER
             why = f"is from {connection.bss}, while the talker is in {talker.bss}"
         elif not talker.has(priority):
-            leg = self._uplink.legs.get(connection.bss)
             if leg and leg.features & Features.LINK_SHARING and self._has_option() is not False:
                 rule = Rule.STALE_TERMINATION
                 why = f"has {priority} priority, while the talker has {talker.priority} priority"
@@ -109,7 +122,7 @@ class TerminationChecks:
         self._record.resolve(connection.bss, _ANSWER)
         if open_request is None or entry.time - open_request.entry.time > ANSWER_WINDOW:
             return False
-        if open_request.connection is not connection:
+        if not open_request.is_answered_on(connection):
             self._request = open_request
             return False
         between = (

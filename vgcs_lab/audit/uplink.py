@@ -113,6 +113,7 @@ class Uplink:
         self.begin(talker)
         leg.state, leg.priority, leg.seized = UplinkState.SEIZED, talker.priority, None
         leg.is_ready = leg.was_told = True
+        leg.has_preempted_talker = False
         self._set_expected(UplinkState.SEIZED, entry, leg)
 
     def _unannounced(self, leg: CallLeg) -> list[Talker]:
@@ -160,6 +161,7 @@ class Uplink:
             return
         if leg := self.legs.get(talker.bss):
             leg.displaced = [*leg.displaced[-3:], (entry.time, talker.priority)]
+            leg.has_preempted_talker = not leg.has_talker_priority
         if (connection := talker.connection) and talker.is_certain and not connection.is_joining:
             text = f"{cite(entry)} pre-empted a talker, but its connection got no CLEAR COMMAND."
             self.record.expect(connection.bss, connection, Rule.NOT_PRE_EMPTED, text, entry)
@@ -178,12 +180,17 @@ class Uplink:
             elif not leg.has_talker_priority and not talker.asked:
                 talker.is_certain = False
         leg.state, leg.priority = UplinkState.SEIZED, priority
-        leg.seized, leg.was_rejected = entry, False
+        leg.seized, leg.was_rejected, leg.has_preempted_talker = entry, False, False
         leg.is_ready = leg.was_told = True
         self._set_expected(UplinkState.SEIZED, entry, leg)
 
     def freed(self, leg: CallLeg, entry: Entry) -> None:
         """Handle UPLINK RELEASE COMMAND."""
+        is_removal, leg.has_preempted_talker = leg.has_preempted_talker, False
+        if is_removal and self._unannounced(leg):
+            # This removes the pre-empted talker. The new talker's SEIZED COMMAND is still due.
+            leg.state, leg.seized = UplinkState.FREE, None
+            return
         # After a missed release, this command is that release, delayed on a slow link.
         if not leg.missed_release:
             self.close_announcements(leg)
@@ -242,15 +249,19 @@ class Uplink:
             self.mark_uncertain()
         self.end(entry)
 
-    def handed_over(self, connection: CallConnection, entry: Entry, talker: Talker) -> None:
-        """Move the talker to its new BSS. The uplink stays seized, so no BSS has to be told."""
-        if talker is self.talker:
+    def handed_over(self, connection: CallConnection, talker: Talker | None) -> None:
+        """Move the talker to its new BSS. The uplink stays seized, so no BSS has to be told.
+
+        Without `talker`, the mobile has lost the uplink on its way or comes from outside the
+        capture. The MSC may resolve that freely, as it may a handover that it has cancelled.
+        """
+        if talker:
             talker.bss, talker.connection = connection.bss, connection
-            talker.handovers = [*talker.handovers[-7:], connection.bss]
-            if leg := self.legs.get(connection.bss):
-                leg.confirmations_allowed += 1
-        else:
-            # The talker lost the uplink during the handover, and the MSC may resolve that freely.
+            talker.moved_to(connection.bss)
+        if leg := self.legs.get(connection.bss):
+            leg.confirmations_allowed += 1
+            leg.state = leg.state if talker else UplinkState.UNKNOWN
+        if talker is None or connection.is_cleared:
             self.mark_uncertain()
 
     def lower_emergency(self) -> None:

@@ -41,7 +41,9 @@ def _result(finding: Finding, call: Call, name: str, subject: str, stats: Captur
         verdict, doubt = Verdict.INCONCLUSIVE, _GAP
     frames = ", ".join(map(str, sorted(set(map(frame, finding.evidence)))))
     culprit = f"This finding is against the {side} {finding.side}. See frames {frames}."
-    origin = RULE_ORIGINS[rule.whose] + (f" See {rule.clause}." if rule.clause else "")
+    clause = finding.draft_clause or rule.clause
+    whose = "draft" if finding.draft_clause else rule.whose
+    origin = RULE_ORIGINS[whose] + (f" See {clause}." if clause else "")
     lines = finding.text, doubt, culprit, origin
     return Result(
         name,
@@ -51,8 +53,8 @@ def _result(finding: Finding, call: Call, name: str, subject: str, stats: Captur
         entries=finding.ladder,
         parties=sorted(parties_of(finding.ladder), key=lambda node: node != call.record.msc),
         id=rule.id,
-        clause=rule.clause,
-        whose=rule.whose,
+        clause=clause,
+        whose=whose,
     )
 
 

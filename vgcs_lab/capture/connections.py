@@ -26,9 +26,12 @@ class Connection:
 
     ssn: int | None = None
     is_whole: bool = False
-    """Both Connection Request and Connection Confirm are in the capture."""
+    """The capture has Connection Request, and its Connection Confirm or Connection Refused."""
     is_released: bool = False
+    is_cleared: bool = False
     is_control: bool = False
+    control: "Connection | None" = None
+    """The call controlling connection, if this is a resource controlling connection."""
     call: int | None = None
     """The group call reference."""
     group: int | None = None
@@ -36,6 +39,8 @@ class Connection:
     mobile: Mobile = field(default_factory=Mobile)
     requester: Mobile | None = None
     """The mobile of the last UPLINK REQUEST."""
+    unconfirmed: Mobile | None = None
+    """The mobile of the last UPLINK REQUEST that named nobody, until its confirmation."""
     origin: "Connection | None" = None
     """The connection of the caller that caused this one, or the talker's previous connection."""
 
@@ -57,6 +62,7 @@ class ConnectionTracker:
         connection = known or Connection()
         if isinstance(message, _ENDINGS):
             connection.is_released = True
+            connection.is_whole |= bool(known) and isinstance(message, sccp.ConnectionRefused)
             self._open.pop((source, target, theirs), None)
             self._open.pop((target, source, -1 if ours is None else ours), None)
             return connection

@@ -1,0 +1,99 @@
+"""Checks that the MSC lets the BSS choose a talker's channel (GSM 08.08 v5.12.0 §3.1.1, §3.1.9.2).
+
+The MSC offers a bearer for a dedicated channel. If the BSS takes the group channel instead, it
+sends CLEAR REQUEST "joined group call channel", and the MSC releases only the dedicated connection.
+"""
+
+from dataclasses import dataclass, field
+
+from msc.codec import bssmap, gcc
+from msc.codec.base import Message
+from vgcs_lab.audit.findings import CallFindings, Finding, cite
+from vgcs_lab.audit.model import CallConnection
+from vgcs_lab.audit.rules import ANSWER_WINDOW, Rule
+from vgcs_lab.capture.entry import Entry
+from vgcs_lab.capture.stats import BoundedDict
+
+_SPEECH = 1
+_JOINS_FOR_PROOF = 2
+_AnyRequest = bssmap.AssignmentRequest | bssmap.HandoverRequest | bssmap.VgcsAssignmentRequest
+
+
+@dataclass
+class MscHistory:
+    """What the capture has shown of its MSCs so far, in all calls."""
+
+    bearers: BoundedDict[tuple[str, str], Entry] = field(default_factory=lambda: BoundedDict(4096))
+    """The last request with a circuit or an IP address, by MSC and BSS."""
+    dropped: BoundedDict[tuple[str, str], int | None] = field(
+        default_factory=lambda: BoundedDict(4096)
+    )
+    """How many talkers were dropped as they joined the group channel, by MSC and by the message
+    that reported the new channel. It is None once the MSC has kept such a talker."""
+
+
+@dataclass
+class _Join:
+    """A talker has joined the group channel, and the MSC's reaction is awaited."""
+
+    connection: CallConnection
+    request: Entry
+    is_cleared: bool = False
+
+
+class ChannelChecks:
+    def __init__(self, record: CallFindings, history: MscHistory) -> None:
+        self._record, self._history = record, history
+        self._join: _Join | None = None
+
+    def check_bearer(self, bss: str, entry: Entry, request: _AnyRequest) -> None:
+        """Check that a speech request has a bearer, if this MSC allocates those of the BSS."""
+        key = self._record.msc, bss
+        if request.circuit is not None or request.rtp:
+            self._history.bearers.put(key, entry)
+            return
+        is_speech = bool(request.channel_type) and request.channel_type[0] & 0x0F == _SPEECH
+        earlier = self._history.bearers.get(key)
+        if is_speech and earlier and not isinstance(request, bssmap.VgcsAssignmentRequest):
+            text = f"{cite(entry)} asks {bss} for speech, but has no circuit and no IP address."
+            text += f" {cite(earlier)} shows that the MSC allocates them."
+            doubt = "osmo-bsc accepts this for a group channel, and the text covers only circuits."
+            self._record.report(Finding(Rule.NO_BEARER, self._record.msc, text, [entry], doubt))
+
+    def joined(self, connection: CallConnection, request: Entry) -> None:
+        """Handle the talker's CLEAR REQUEST "joined group call channel"."""
+        self._join = _Join(connection, request)
+
+    def take(self, connection: CallConnection, entry: Entry, message: Message) -> None:
+        """Check whether the MSC's first reaction to that CLEAR REQUEST drops the talker."""
+        if (join := self._join) is None:
+            return
+        if connection is join.connection and not isinstance(message, gcc.Termination):
+            join.is_cleared |= isinstance(message, bssmap.ClearComplete)
+            return
+        self._join = None
+        is_ending = isinstance(message, gcc.Termination) or (
+            isinstance(message, bssmap.ClearCommand) and connection.is_shared
+        )
+        is_dropped = is_ending or isinstance(message, bssmap.UplinkReleaseCommand)
+        if is_dropped and entry.time - join.request.time <= ANSWER_WINDOW:
+            self._report_drop(join, entry)
+        elif join.is_cleared:
+            self._history.dropped.put(self._key(join), None)
+
+    def _key(self, join: _Join) -> tuple[str, str]:
+        return self._record.msc, join.connection.channel_report
+
+    def _report_drop(self, join: _Join, entry: Entry) -> None:
+        """A dispatcher may act at the same moment, so only a repeated drop proves the cause."""
+        dropped, key = self._history.dropped, self._key(join)
+        text = f"{cite(join.request)} says that the talker has joined the group channel."
+        text += f" The MSC's reaction was {cite(entry)}."
+        doubt = "The MSC may have had another reason at the same moment."
+        if not join.is_cleared and (count := dropped.get(key, 0)) is not None:
+            dropped.put(key, count + 1)
+            if count + 1 >= _JOINS_FOR_PROOF:
+                text += f"\nThe MSC has dropped all {count + 1} talkers that joined in this way."
+                doubt = ""
+        evidence = [join.request, entry]
+        self._record.report(Finding(Rule.DROPPED_ON_JOIN, self._record.msc, text, evidence, doubt))
