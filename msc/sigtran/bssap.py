@@ -161,6 +161,10 @@ class BssapConnection(BssapPort):
     def _transmit(self, data: bytes) -> None:
         self.connection.send(data)
 
+    def _send_error(self, cause: int, data: bytes) -> None:
+        if self.state is IN_USE:  # Nothing may follow CLEAR COMMAND (GSM 08.08 §3.1.9.1).
+            super()._send_error(cause, data)
+
     def _epoch(self) -> int | None:
         return None if self.connection.is_closing else 0
 
@@ -329,7 +333,7 @@ class BssapPeer(BssapPort):
         return True
 
     def reset(self, reason: str) -> None:
-        """Start the RESET procedure (TS 48.008 §3.1.4.1), and repeat it until it is answered."""
+        """Start the RESET procedure (GSM 08.08 §3.1.4.1), and repeat it until it is answered."""
         self.reset_procedure.handle(Input.START, reason)
 
     def await_reset(self) -> None:

@@ -1,4 +1,4 @@
-"""The RESET procedure of one A interface (TS 48.008 §3.1.4.1), which both ends run alike.
+"""The RESET procedure of one A interface (GSM 08.08 §3.1.4.1), which both ends run alike.
 
 The peer is up once a RESET has been acknowledged in either direction. Before we send RESET or
 RESET ACKNOWLEDGE, we drop all connections to the peer. With many calls that takes several turns

@@ -125,3 +125,9 @@ def test_a_wrong_message_is_logged_and_answered_and_the_call_goes_on(bench, octe
         bench.north.control.expect(answer)
     assert bench.net.found("message.discarded", node="msc", bss="north", call=200)
     take(bench, bench.north, "guard")
+
+
+def test_no_error_message_follows_clear_command(bench):
+    line = bench.north.open(mm.ImsiDetachIndication(identity=IMSI["driver"]))
+    line.send("0001 77").cleared()
+    assert bench.net.found("message.discarded")

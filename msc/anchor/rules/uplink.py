@@ -1,4 +1,4 @@
-"""Who gets the uplink and who keeps it (rules U2 to U9). Clause numbers are of draft TS 48.008."""
+"""Who gets the uplink and who keeps it (rules U2 to U9). §3.1.24a is in the draft of TS 48.008."""
 
 from collections.abc import Container
 
