@@ -9,17 +9,22 @@ Each SCCP connection has one owner, and the first message on the connection deci
 
 An owner's `on_message` says which message counts in which state. It returns False for any other
 message, which is then logged and changes nothing. Every message to the MSC is encoded by `Dialect`.
-Mobiles reach the BSS through `StubCell`.
+Mobiles reach the BSS through `StubCell`. The dialect "gsm-08.08" uses the subclasses in `strict`.
 """
 
 from contextlib import suppress
+from functools import partial
 
-from bss_stub.bss.context import BssContext, Condition, decode
+from bss_stub.bss.context import BssContext, Condition
 from bss_stub.bss.dedicated import DedicatedConnection
 from bss_stub.bss.dialect import Dialect
 from bss_stub.bss.group_call import GroupCall
 from bss_stub.bss.incoming_handover import IncomingHandover
 from bss_stub.bss.resource import ResourceConnection
+from bss_stub.bss.strict.dedicated import StrictDedicatedConnection
+from bss_stub.bss.strict.incoming_handover import StrictIncomingHandover
+from bss_stub.bss.strict.receiver import StrictReceiver
+from bss_stub.bss.strict.resource import StrictResourceConnection
 from bss_stub.bss.uplink import TalkerLink
 from bss_stub.mobile.mobile import MobileError
 from bss_stub.mobile.radio import CellRadio, MobileRr
@@ -51,7 +56,7 @@ class StubCell(CellRadio):
             call = bss.calls.get(first.reference.number)
             if call and not call.allows_rach_request(first, first.token):
                 return
-        link = DedicatedConnection(bss, bss.calls, mobile)
+        link = bss.new_dedicated_connection(mobile)
         mobile.link_up(link)
         link.open(first)
 
@@ -60,6 +65,10 @@ class StubCell(CellRadio):
             self._bss.calls[call].message_access(mobile, first)
         else:
             self._bss.calls[call].uplink_control.access(mobile, priority, first)
+
+    def on_mobiles_changed(self) -> None:
+        for watcher in self._bss.demand_watchers.get(self.cell, ()):
+            watcher()
 
     def handover_access(self, mobile: MobileRr, command: bytes) -> bool:
         handover = self._bss.incoming_handovers.get(command)
@@ -83,14 +92,35 @@ class StubBss(BssContext):
         self.repairs: dict[ResourceConnection, set[Cell]] = {}
         self.mobile_table = MobileTable(lab, self.cells, timers, events)
         self.mobiles = self.mobile_table.mobiles
+        self._receiver = StrictReceiver(self) if self.is_strict else None
+        if self._receiver:
+            self.set_decoder(self)
+
+    def set_decoder(self, port: BssapPort) -> None:
+        if self._receiver:
+            port.decode = partial(self._receiver.decode, port)
+        else:
+            super().set_decoder(port)
+
+    def on_reset(self) -> None:
+        if self._receiver:
+            self._receiver.supervision.on_reset()
 
     def came_up(self) -> None:
+        if self._receiver:
+            self._receiver.supervision.came_up()
+        self.attach_mobiles()
+
+    def attach_mobiles(self) -> None:
         """Attach every mobile again, because the MSC may have restarted and lost every TMSI."""
         for mobile in self.mobiles.values():
             with suppress(MobileError):
                 mobile.attach()
 
     def on_unhandled(self, port: BssapPort, message: Message) -> bool:
+        if self._receiver:
+            self._receiver.on_unhandled(port, message)
+            return True
         if isinstance(message, bssmap.ResetCircuit) and port is self:
             self.send(bssmap.ResetCircuitAcknowledge(circuit=message.circuit))
             return True
@@ -106,6 +136,7 @@ class StubBss(BssContext):
                 if cell in cells:
                     cells.remove(cell)
                     failed.retry_cell(cell)
+            self.cells[cell].on_mobiles_changed()
             return
         self.conditions[cell] = condition
         for call in list(self.calls.values()):
@@ -113,12 +144,24 @@ class StubBss(BssContext):
                 resource.fail(cell)
 
     def accept(self, connection: BssapConnection) -> ConnectionOwner:
-        connection.decode = decode
+        self.set_decoder(connection)
         return _NewConnection(self, connection)
 
     def offer_connection(self, link: TalkerLink) -> None:
         """Open a dedicated connection for a talker on the group channel (rule M3)."""
-        DedicatedConnection(self, self.calls, link.mobile).offer(link)
+        self.new_dedicated_connection(link.mobile).offer(link)
+
+    def new_dedicated_connection(self, mobile: MobileRr) -> DedicatedConnection:
+        kind = StrictDedicatedConnection if self.is_strict else DedicatedConnection
+        return kind(self, self.calls, mobile)
+
+
+def _clear(call: GroupCall) -> None:
+    """Clear a call that the MSC has set up again (GSM 08.08 §3.1.21.2)."""
+    cells = dict.fromkeys(resource.connection for resource in call.resources.values())
+    call.on_closed("the MSC set the call up again")
+    for connection in (*cells, call.connection):
+        connection.send(bssmap.ClearRequest(cause=Cause.PROTOCOL_ERROR))
 
 
 class _NewConnection:
@@ -130,17 +173,22 @@ class _NewConnection:
 
     def on_message(self, message: Message) -> bool:
         calls, connection = self._bss.calls, self._connection
+        is_strict = self._bss.is_strict
         match message:
+            case bssmap.VgcsSetup() if message.reference.number in calls and is_strict:
+                connection.discard(f"{message.NAME} replaces a call that is still running")
+                _clear(calls[message.reference.number])
+                return self.on_message(message)
             case bssmap.VgcsSetup() if message.reference.number in calls:
                 connection.send(bssmap.VgcsSetupRefuse(cause=Cause.INCORRECT_VALUE))
             case bssmap.VgcsSetup():
                 GroupCall(self._bss, calls, connection, message, self._bss.offer_connection)
             case bssmap.VgcsAssignmentRequest() if message.reference.number in calls:
-                ResourceConnection(
+                (StrictResourceConnection if is_strict else ResourceConnection)(
                     calls[message.reference.number], connection, message, self._bss.repairs
                 )
             case bssmap.HandoverRequest():
-                IncomingHandover(
+                (StrictIncomingHandover if is_strict else IncomingHandover)(
                     self._bss, calls, self._bss.incoming_handovers, connection, message
                 )
             case bssmap.VgcsAssignmentRequest():

@@ -7,17 +7,18 @@ The connection and the assignment each have a state, because a mobile can releas
 an assignment, which must still be answered.
 """
 
+from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
 
-from bss_stub.bss.context import FULL_RATE_CHANNEL, BssContext, decode
+from bss_stub.bss.context import FULL_RATE_CHANNEL, BssContext
 from bss_stub.bss.group_call import GroupCall
 from bss_stub.bss.outgoing_handover import OutgoingHandover
 from bss_stub.bss.uplink import TalkerLink, TalkerState
 from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile.radio import MobileRr
 from msc.codec import bssmap, layer3, rr
-from msc.codec.base import Message
+from msc.codec.base import Message, Priority
 from msc.codec.bssmap_ie import GSM_FR, Cause
 from msc.codec.identity import Cell
 from msc.codec.layer3 import Layer3
@@ -42,6 +43,8 @@ class AssignmentState(Enum):
     NONE = auto()
     RUNNING = auto()
     """The mobile is between two channels. A further request replaces the running one."""
+    RETRYING = auto()
+    """The BSS has asked for a handover in place of the assignment: a directed retry."""
     ANSWERED = auto()
     """Only this state allows a handover, which could otherwise cross an assignment."""
 
@@ -65,6 +68,10 @@ class DedicatedConnection:
         self._held: list[Layer3] = []
         """The DTAP messages that wait for the end of the running assignment."""
 
+    @property
+    def talker_priority(self) -> Priority | None:
+        return None
+
     def open(self, first: Layer3) -> None:
         cell = self._mobile.radio.cell._replace(plmn=self._bss.lab.msc.plmn)
         complete = bssmap.CompleteLayer3Information(cell=cell, layer3=layer3.encode(first))
@@ -72,7 +79,7 @@ class DedicatedConnection:
         if self._connection is None:
             self.on_closed("the BSS has no link to the MSC")
         else:
-            self._connection.decode = decode
+            self._bss.set_decoder(self._connection)
 
     def offer(self, link: TalkerLink) -> None:
         """Open the connection for a talker that is on the group channel (rule M3)."""
@@ -90,18 +97,20 @@ class DedicatedConnection:
     def send(self, message: Message) -> None:
         if self._connection:
             self._connection.send(message)
-            if isinstance(message, rr.UplinkRelease | bssmap.ClearRequest):
-                self.state = ConnectionState.RELEASING
-                self._handover.stop()
-                is_request = isinstance(message, bssmap.ClearRequest)
-                self._clear_timer.start(
-                    T_CLEAR, partial(self.send, message) if is_request else self.fail
-                )
+            if isinstance(message, bssmap.ClearRequest):
+                self._await_clearing(partial(self.send, message))
+            elif isinstance(message, rr.UplinkRelease):
+                self._await_clearing(self.fail)
+
+    def _await_clearing(self, remind: Callable[[], None]) -> None:
+        self.state = ConnectionState.RELEASING
+        self._handover.stop()
+        self._clear_timer.start(T_CLEAR, remind)
 
     def hand_over(self, cell: Cell) -> bool:
         if is_ready := self.assignment is AssignmentState.ANSWERED:
             is_internal = cell in self._bss.cells and cell not in self._bss.conditions
-            (self._handover.perform if is_internal else self._handover.require)(cell)
+            self._handover.start(cell, is_internal)
         return is_ready
 
     def revert(self) -> bool:
@@ -114,7 +123,9 @@ class DedicatedConnection:
             self._stream.send(frame)
 
     def fail(self) -> None:
-        self.send(bssmap.ClearRequest(cause=Cause.RADIO_FAILURE))
+        self.send(
+            bssmap.ClearRequest(cause=self._bss.lost_talker_cause(self.talker_priority is not None))
+        )
 
     def on_message(self, message: Message) -> bool:
         assert self._connection
@@ -139,22 +150,39 @@ class DedicatedConnection:
         return True
 
     def _start_assignment(self, request: bssmap.AssignmentRequest) -> None:
+        assert self._connection
+        if not self._bss.circuits.reserve(self._connection, request):
+            self.send(bssmap.AssignmentFailure(cause=Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE))
+            return
         self.assignment = AssignmentState.RUNNING
         call = self._calls.get(request.reference.number) if request.reference else None
         if call and self.state is ConnectionState.OPEN:
             call.uplink_control.expected = self._mobile
+        self._run_assignment(request)
 
+    def _run_assignment(self, request: bssmap.AssignmentRequest) -> None:
         def finish() -> None:
             self.assignment = AssignmentState.ANSWERED
-            answer = self._assign(request)
-            self.send(answer)
-            has_joined = request.reference and isinstance(answer, bssmap.AssignmentComplete)
-            if has_joined and self._bss.circuits.offers_circuit(request):
-                self.send(bssmap.ClearRequest(cause=Cause.JOINED_GROUP_CALL_CHANNEL))
-            while self._held and self._mobile.link:
-                self._mobile.receive(self._held.pop(0))
+            self._answer(answer := self._assign(request))
+            if isinstance(answer, bssmap.AssignmentComplete):
+                self._on_assigned(request)
+            self._pass_held()
 
         self._bss.after_radio_time(self._assignment_timer, 1, finish)
+
+    def _answer(self, answer: Message) -> None:
+        if isinstance(answer, bssmap.AssignmentFailure) and self._connection:
+            self._bss.circuits.free(self._connection)
+        self.send(answer)
+
+    def _on_assigned(self, request: bssmap.AssignmentRequest) -> None:
+        """Report a talker on the group channel. Over IP, osmo-bsc does not."""
+        if request.reference and self._bss.circuits.offers_circuit(request):
+            self.send(bssmap.ClearRequest(cause=Cause.JOINED_GROUP_CALL_CHANNEL))
+
+    def _pass_held(self) -> None:
+        while self._held and self._mobile.link:
+            self._mobile.receive(self._held.pop(0))
 
     def _assign(self, request: bssmap.AssignmentRequest) -> Message:
         """Move the mobile to the requested channel, and return the answer to the MSC."""
@@ -165,25 +193,28 @@ class DedicatedConnection:
             mobile.assign(self)
         if mobile.link is not self or self.state is not ConnectionState.OPEN:
             return bssmap.AssignmentFailure(cause=Cause.RADIO_MESSAGE_FAILURE)
+        return self._assign_channel(request)
+
+    def _assign_channel(self, request: bssmap.AssignmentRequest) -> Message:
         if request.reference is None:
             return self._assign_traffic_channel(request)
-        return self._assign_group_channel(request, self._calls.get(request.reference.number))
+        return self._assign_group_channel(self._calls.get(request.reference.number))
 
-    def _assign_traffic_channel(self, request: bssmap.AssignmentRequest) -> Message:
+    def _assign_traffic_channel(
+        self, request: bssmap.AssignmentRequest
+    ) -> bssmap.AssignmentComplete:
         if self._stream:
             self._stream.close()
         host = request.rtp and self._bss.rtp_host
         self._stream = RtpStream(host, request.rtp, self._mobile.hear, self._bss.events)
         return bssmap.AssignmentComplete(
-            circuit=self._allocate_circuit(request),
+            circuit=self._chosen_circuit,
             chosen_channel=FULL_RATE_CHANNEL,
             rtp=request.rtp and self._stream.address,
             codec=request.codecs and GSM_FR,
         )
 
-    def _assign_group_channel(
-        self, request: bssmap.AssignmentRequest, call: GroupCall | None
-    ) -> Message:
+    def _assign_group_channel(self, call: GroupCall | None) -> Message:
         mobile = self._mobile
         if not (
             call and mobile.radio.cell in call.resources and call.uplink_control.expects(mobile)
@@ -191,12 +222,12 @@ class DedicatedConnection:
             return bssmap.AssignmentFailure(cause=Cause.CALL_NON_EXISTENT)
         call.uplink_control.accept_talker(mobile)
         return bssmap.AssignmentComplete(
-            circuit=self._allocate_circuit(request), chosen_channel=FULL_RATE_CHANNEL
+            circuit=self._chosen_circuit, chosen_channel=FULL_RATE_CHANNEL
         )
 
-    def _allocate_circuit(self, request: bssmap.AssignmentRequest) -> int | None:
-        assert self._connection
-        return self._bss.circuits.allocate(self._connection, request)
+    @property
+    def _chosen_circuit(self) -> int | None:
+        return self._bss.circuits.chosen(self._connection) if self._connection else None
 
     def on_closed(self, reason: str) -> None:
         self.state, self._connection = ConnectionState.CLOSED, None

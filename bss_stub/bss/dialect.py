@@ -30,6 +30,8 @@ def _without_optional_elements(message: bssmap.Bssmap) -> bssmap.Bssmap:
         absent += ("priority",)
     if isinstance(message, bssmap.VgcsSetupAck) and not message.features:
         absent += ("features",)
+    if isinstance(message, bssmap.VgcsAssignmentResult) and message.chosen_channel == 0:
+        absent = ("codec", "call_id")  # Only Chosen Channel can say that there is no channel.
     return replace(message, **dict.fromkeys(absent))
 
 

@@ -13,6 +13,7 @@ from bss_stub.bss.channel_pool import ChannelUser
 from bss_stub.bss.context import BssContext
 from bss_stub.bss.plain_uplink import DraftUplinkControl, PlainUplinkControl
 from bss_stub.bss.priority_uplink import PriorityUplinkControl
+from bss_stub.bss.strict.uplink import StrictPriorityUplinkControl, StrictUplinkControl
 from bss_stub.bss.uplink import LINK_SHARE, TalkerLink, UplinkControl
 from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile.radio import MobileRr
@@ -25,6 +26,8 @@ from msc.sigtran.bssap import BssapConnection
 
 _PLAIN = {"osmo-bsc": PlainUplinkControl, "draft": DraftUplinkControl}
 _FOR_OLD_BSS = bssmap.HandoverSucceeded, bssmap.HandoverCommand, bssmap.HandoverRequiredReject
+FOR_TALKER = layer3.Layer3, bssmap.ClassmarkUpdate, *_FOR_OLD_BSS
+"""GSM 08.06 does not say on which of the call's connections these travel, so all take them."""
 _ANSWER_SECONDS = 2
 """A listener that has asked for termination can receive the answer for this long."""
 
@@ -39,6 +42,9 @@ class CellResource(ChannelUser, Protocol):
     """What a call needs of the `ResourceConnection` that holds a cell's group channel."""
 
     stream: RtpStream
+
+    @property
+    def connection(self) -> BssapConnection: ...
 
     def fail(self, cell: Cell) -> None: ...
 
@@ -64,16 +70,22 @@ class GroupCall:
         self._message_access_timer = bss.timer()
         self._termination_timer = bss.timer()
         self.features = self._negotiate_features(setup)
-        has_priority = Features.TALKER_PRIORITY in self.features
-        kind = PriorityUplinkControl if has_priority else _PLAIN[bss.config.stub.uplink_control]
-        self.uplink_control: UplinkControl = kind(self)
+        self.uplink_control = self._new_uplink_control()
         connection.owner, connection.call = self, self.reference.number
         calls[self.reference.number] = self
         echoed = None if setup.features is None else self.features
         connection.send(bssmap.VgcsSetupAck(features=echoed))
 
+    def _new_uplink_control(self) -> UplinkControl:
+        is_strict = self.bss.is_strict
+        if Features.TALKER_PRIORITY in self.features:
+            return (StrictPriorityUplinkControl if is_strict else PriorityUplinkControl)(self)
+        return (StrictUplinkControl if is_strict else _PLAIN[self.bss.choices.uplink_control])(self)
+
     def _negotiate_features(self, setup: bssmap.VgcsSetup) -> Features:
         bss, settings = self.bss, self.bss.config.stub
+        if settings.release_96:
+            return Features(0)
         if bss.coding.draft:
             uplink = Features.TALKER_PRIORITY | Features.TALKER_CHANNEL
             absent = uplink if self.reference.broadcast else Features(0)
@@ -94,6 +106,12 @@ class GroupCall:
         if resource := self.resources.get(cell):
             resource.stream.send(frame)
 
+    def talker_connection(self, cell: Cell) -> BssapConnection:
+        """Return the connection for the DTAP and handover messages of a talker in the cell."""
+        resource = self.resources.get(cell)
+        is_by_cell = self.bss.choices.talker_connection == "cell"
+        return resource.connection if resource and is_by_cell else self.connection
+
     def talker_known(self, link: TalkerLink) -> None:
         if Features.TALKER_CHANNEL in self.features:
             self._offer_connection(link)
@@ -112,7 +130,7 @@ class GroupCall:
             if isinstance(first, gcc.TerminationRequest):
                 self._terminating_listener = mobile
                 self._termination_timer.start(_ANSWER_SECONDS, self._forget_terminating_listener)
-                self.connection.send(first)
+                self.talker_connection(mobile.radio.cell).send(first)
             else:
                 self.reset_request(mobile, first)
 
@@ -172,6 +190,8 @@ class GroupCall:
             self.on_closed("cleared")
         elif isinstance(message, layer3.Layer3):
             self._to_mobile(message, talker)
+        elif isinstance(message, bssmap.ClassmarkUpdate):
+            self.connection.discard(f"{message.NAME} needs no action", kind=Kind.IGNORED)
         elif self._is_for_former_talker(message):
             self._discard_for_talker(message)
         elif isinstance(message, bssmap.HandoverSucceeded):
@@ -187,8 +207,7 @@ class GroupCall:
             return False
         priority = self.uplink_control.state.priority
         is_other = priority is not None and message.priority not in (None, priority)
-        is_command = isinstance(message, bssmap.HandoverCommand)
-        return self.uplink_control.talker is None or (is_other and not is_command)
+        return self.uplink_control.talker is None or is_other
 
     def _to_mobile(self, message: layer3.Layer3, talker: TalkerLink | None) -> None:
         """Pass DTAP to the talker, to a listener that asked for termination, or to all."""

@@ -8,8 +8,10 @@ from bss_stub.bss.group_call import GroupCall
 from bss_stub.bss.voice import RtpStream
 from bss_stub.mobile.radio import MobileRr
 from msc.codec import bssmap
-from msc.codec.base import Message
+from msc.codec.base import Message, Priority
 from msc.codec.bssmap_ie import GSM_FR, Cause, Features
+from msc.codec.layer3 import Layer3
+from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
 _COMMAND = bytes.fromhex("062b 0001 0ae001")
@@ -21,6 +23,7 @@ handover reference and a power level follow.
 class IncomingState(Enum):
     REFUSED = auto()
     """The BSS has sent HANDOVER FAILURE, or the cell is silent."""
+    QUEUED = auto()
     AWAITING_MOBILE = auto()
     COMPLETE = auto()
     CLOSED = auto()
@@ -29,7 +32,7 @@ class IncomingState(Enum):
 class IncomingHandover:
     """The owner of the connection that HANDOVER REQUEST has opened.
 
-    `awaited` holds the BSS's handovers in state AWAITING_MOBILE, by their RR HANDOVER COMMAND.
+    `awaited` holds the BSS's handovers that await their mobile, by their RR HANDOVER COMMAND.
     """
 
     def __init__(
@@ -52,11 +55,19 @@ class IncomingHandover:
         commands = (_COMMAND + bytes([reference, 0]) for reference in range(256))
         self._command = next((command for command in commands if command not in awaited), b"")
         connection.owner, connection.call = self, request.reference and request.reference.number
+        self._timer = bss.timer()
         self.state = IncomingState.REFUSED
         if cause := self._failure_cause():
             connection.send(bssmap.HandoverFailure(cause=cause))
+        elif not bss.circuits.reserve(connection, request):
+            connection.send(bssmap.HandoverFailure(cause=Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE))
         elif self._cell not in bss.conditions:  # A silent cell answers nothing.
+            awaited[self._command] = self
             self._acknowledge()
+
+    @property
+    def _priority(self) -> Priority | None:
+        return None
 
     def _failure_cause(self) -> Cause | None:
         if self._cell is None:
@@ -82,7 +93,6 @@ class IncomingHandover:
     def _acknowledge(self) -> None:
         bss, request = self._bss, self._request
         self.state = IncomingState.AWAITING_MOBILE
-        self._awaited[self._command] = self
         if self._call and self._chooses_group_channel(self._call):
             self._call.uplink_control.expected = self
         else:
@@ -92,7 +102,8 @@ class IncomingHandover:
             bssmap.HandoverRequestAcknowledge(
                 layer3=self._command,
                 chosen_channel=FULL_RATE_CHANNEL,
-                circuit=bss.circuits.allocate(self._connection, request),
+                circuit=bss.circuits.chosen(self._connection),
+                priority=self._priority,
                 rtp=self._stream.address if self._stream and request.rtp else None,
                 codec=request.codecs and GSM_FR,
             )
@@ -115,26 +126,36 @@ class IncomingHandover:
         self.state = IncomingState.COMPLETE
         del self._awaited[self._command]
         self._mobile = mobile
-        self._connection.send(bssmap.HandoverDetect())
-        self._connection.send(bssmap.HandoverComplete())
+        self._connection.send(bssmap.HandoverDetect(priority=self._priority))
+        self._connection.send(bssmap.HandoverComplete(priority=self._priority))
+        self._hand_to_owner(mobile)
+        return True
+
+    def _hand_to_owner(self, mobile: MobileRr) -> None:
         if self._stream:
             DedicatedConnection(self._bss, self._calls, mobile).adopt(
                 self._connection, self._stream
             )
-        elif call:
+        elif self._call:
             if self._bss.circuits.offers_circuit(self._request):
                 self._connection.send(bssmap.ClearRequest(cause=Cause.JOINED_GROUP_CALL_CHANNEL))
-            call.uplink_control.accept_talker(mobile)
-        return True
+            self._call.uplink_control.accept_talker(mobile)
 
     def on_message(self, message: Message) -> bool:
-        if is_clear_command := isinstance(message, bssmap.ClearCommand):
-            self._connection.cleared()
-            self.on_closed("cleared")
-        return is_clear_command
+        match message:
+            case bssmap.ClearCommand():
+                self._connection.cleared()
+                self.on_closed("cleared")
+            case Layer3() | bssmap.ClassmarkUpdate() if self.state is IncomingState.COMPLETE:
+                reason = f"{message.NAME} is for a mobile that has joined the group channel"
+                self._connection.discard(reason, kind=Kind.IGNORED)
+            case _:
+                return False
+        return True
 
     def on_closed(self, reason: str) -> None:
-        if self.state is IncomingState.AWAITING_MOBILE:
+        self._timer.stop()
+        if self.state in (IncomingState.QUEUED, IncomingState.AWAITING_MOBILE):
             del self._awaited[self._command]
         self.state = IncomingState.CLOSED
         if self._stream:

@@ -8,7 +8,7 @@ sharing, ASSIGNMENT FAILURE, QUEUING INDICATION and CLEAR REQUEST report a cell 
 from enum import Enum, auto
 
 from bss_stub.bss.context import FULL_RATE_CHANNEL
-from bss_stub.bss.group_call import GroupCall
+from bss_stub.bss.group_call import FOR_TALKER, GroupCall
 from bss_stub.bss.voice import RtpStream
 from msc.codec import bssmap
 from msc.codec.base import Message
@@ -22,6 +22,8 @@ class ResourceState(Enum):
     """No cell has had a group channel yet."""
     ESTABLISHED = auto()
     """The BSS has sent VGCS/VBS ASSIGNMENT RESULT."""
+    NO_CHANNEL = auto()
+    """The BSS has reported that it will allocate the cell's channel on demand."""
     RELEASING = auto()
     """The BSS has sent CLEAR REQUEST, and awaits CLEAR COMMAND."""
 
@@ -46,7 +48,26 @@ class ResourceConnection:
         self._queued: set[Cell] = set()
         self.stream = RtpStream(request.rtp and bss.rtp_host, request.rtp, self._play, bss.events)
         connection.owner, connection.call = self, call.reference.number
-        self._assign((request.cell, *(request.segment.cells if request.segment else ())))
+        if bss.circuits.reserve(connection, request):
+            self._begin((request.cell, *(request.segment.cells if request.segment else ())))
+        else:
+            self._refuse(Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE)
+
+    @property
+    def connection(self) -> BssapConnection:
+        return self._connection
+
+    @property
+    def _may_wait(self) -> bool:
+        """Whether a cell that has no free channel is queued."""
+        return True
+
+    def _begin(self, named: tuple[Cell, ...]) -> None:
+        self._assign(named)
+
+    def _refuse(self, cause: Cause) -> None:
+        self._call.bss.circuits.free(self._connection)
+        self._connection.send(bssmap.VgcsAssignmentFailure(cause=cause))
 
     @property
     def _cells(self) -> list[Cell]:
@@ -69,8 +90,10 @@ class ResourceConnection:
             self._send_result(up[0])
         has_cells = known or self.state is ResourceState.ESTABLISHED
         if down and not (self._is_shared and has_cells):
-            cause = Cause.NO_RADIO_RESOURCE if known else Cause.INVALID_CELL
-            self._connection.send(bssmap.VgcsAssignmentFailure(cause=cause))
+            self._refuse(Cause.NO_RADIO_RESOURCE if known else Cause.INVALID_CELL)
+        elif queued and not self._may_wait:
+            self._leave_queues()
+            self._refuse(Cause.NO_RADIO_RESOURCE)
         elif not self._is_shared and queued:
             self._connection.send(bssmap.VgcsQueuingIndication())
         elif not self._is_shared and listed:
@@ -88,15 +111,14 @@ class ResourceConnection:
         for cell in up:
             bss.cells[cell].announce(call.reference, call.uplink_control.state)
 
-    def _send_result(self, cell: Cell) -> None:
+    def _send_result(self, cell: Cell, channel: int = FULL_RATE_CHANNEL) -> None:
         request, self.state = self._request, ResourceState.ESTABLISHED
         self._connection.send(
             bssmap.VgcsAssignmentResult(
                 channel_type=request.channel_type,
                 cell=cell,
-                chosen_channel=FULL_RATE_CHANNEL,
-                circuit=self._call.bss.circuits.allocate(self._connection, request)
-                or request.circuit,
+                chosen_channel=channel,
+                circuit=self._call.bss.circuits.chosen(self._connection) or request.circuit,
                 rtp=request.rtp and self.stream.address,
                 codec=request.codecs and GSM_FR,
                 call_id=request.call_id,
@@ -143,14 +165,19 @@ class ResourceConnection:
             case bssmap.ClearCommand():
                 self._connection.cleared()
                 self.on_closed("cleared")
+            case _ if isinstance(message, FOR_TALKER):
+                return self._call.on_message(message)
             case _:
                 return False
         return True
 
+    def _leave_queues(self) -> None:
+        while self._queued:
+            self._call.bss.channel_pool.release(self._queued.pop(), self)
+
     def on_closed(self, reason: str) -> None:
         self.stream.close()
         self._repairs.pop(self, None)
-        while self._queued:
-            self._call.bss.channel_pool.release(self._queued.pop(), self)
+        self._leave_queues()
         for cell in self._cells:
             self._call.drop_cell(cell)

@@ -55,6 +55,8 @@ class ControlledCall(Protocol):
     @property
     def resources(self) -> Container[Cell]: ...
 
+    def talker_connection(self, cell: Cell) -> BssapConnection: ...
+
     def talker_known(self, link: "TalkerLink") -> None: ...
 
     def announce(self) -> None: ...
@@ -73,9 +75,14 @@ class TalkerLink:
         self.awaits_termination_answer = False
         """The talker has sent TERMINATION REQUEST and has had no answer."""
         self.state = TalkerState.ESTABLISHED
-        self.handover = OutgoingHandover(
-            uplink_control.call.bss, mobile, self, uplink_control.call.connection.send
-        )
+        self.handover = OutgoingHandover(uplink_control.call.bss, mobile, self, self._to_msc)
+
+    @property
+    def talker_priority(self) -> Priority | None:
+        return self.uplink_control.state.priority
+
+    def _to_msc(self, message: Message) -> None:
+        self.uplink_control.call.talker_connection(self.mobile.radio.cell).send(message)
 
     def send(self, message: Layer3) -> None:
         if self.uplink_control.talker is not self:
@@ -84,20 +91,26 @@ class TalkerLink:
             self.uplink_control.released(Cause.CALL_CONTROL)
         else:
             self.awaits_termination_answer |= isinstance(message, gcc.TerminationRequest)
-            self.uplink_control.call.connection.send(message)
+            self._to_msc(message)
 
     def speak(self, frame: bytes) -> None:
         self.uplink_control.call.speak(self.mobile.radio.cell, frame)
 
     def fail(self) -> None:
         if self.uplink_control.talker is self:
-            self.uplink_control.released(Cause.RADIO_FAILURE)
+            bss = self.uplink_control.call.bss
+            self.uplink_control.released(bss.lost_talker_cause(self.talker_priority is not None))
 
     def hand_over(self, cell: Cell) -> bool:
         if self.state is not TalkerState.LEAVING:
-            has_channel = cell in self.uplink_control.call.resources
-            (self.handover.perform if has_channel else self.handover.require)(cell)
+            self.handover.start(cell, can_be_internal=cell in self.uplink_control.call.resources)
         return self.state is not TalkerState.LEAVING
+
+    def move_to_dedicated_channel(self) -> None:
+        """Even inside one cell, this is an external handover (GSM 08.08 §3.1.6)."""
+        is_settled = self.state is TalkerState.ESTABLISHED and self.mobile.link is self
+        if is_settled and self.mobile.expect_handover(cell := self.mobile.radio.cell):
+            self.handover.require(cell)
 
     def revert(self) -> bool:
         if is_there := self.uplink_control.talker is self:
@@ -127,6 +140,8 @@ class UplinkControl(ABC):
         if self._talker:
             self._talker.handover.stop()
         self._talker = link
+        if link and self.call.bss.choices.later_handover == "to-dedicated":
+            link.handover.change_channel_later(link.move_to_dedicated_channel)
 
     def detach_talker(self) -> None:
         """Forget a talker that continues on another channel. The uplink stays busy."""
@@ -147,6 +162,9 @@ class UplinkControl(ABC):
     @abstractmethod
     def released(self, cause: Cause) -> None:
         """Free the uplink and tell the MSC, because the talker has released it or is lost."""
+
+    def released_on_dedicated_channel(self) -> None:
+        self.released(Cause.CALL_CONTROL)
 
     @abstractmethod
     def on_message(self, message: Message) -> bool: ...

@@ -56,6 +56,7 @@ class Mobile(MobileStack):
         self._deferred: Callable[[Mobile], None] | None = None
 
     def describe(self) -> dict[str, Any]:
+        level = self.reference.call_priority if self.reference else 0
         return {
             "name": str(self.subscriber),
             "imsi": self.subscriber.imsi,
@@ -66,6 +67,8 @@ class Mobile(MobileStack):
             "status": self.status,
             "state": self.state.name,
             "call": self.call,
+            "call_priority": CALL_PRIORITIES[level - 1] if level else None,
+            "acknowledge": bool(self.reference and self.reference.acknowledge),
             "priority": str(self.priority),
             "uplink": self.uplink and ("busy" if self.uplink.is_busy else "free"),
             "emergency_mode": bool(self.uplink and self.uplink.emergency_mode),
@@ -275,6 +278,11 @@ class Mobile(MobileStack):
             self._handover_target, self._has_tried_handover = None, False
             self._next.start(_MEASUREMENT_SECONDS, self.continue_move)
 
+    def expect_handover(self, cell: Cell) -> bool:
+        if is_free := self._handover_target is None:
+            self._handover_target = cell
+        return is_free
+
     def change_cell(self, command: bytes | None) -> None:
         if self._handover_target:
             self._relocate(self, self._handover_target, command)
@@ -287,6 +295,7 @@ class Mobile(MobileStack):
     def leave_cell(self) -> None:
         """Leave the cell. The mobile does nothing until `enter` is called."""
         self.radio.mobiles.remove(self)
+        self.radio.on_mobiles_changed()
         self._next.stop()
         self.audio.mute()
         self.access.end_message_access()
@@ -296,6 +305,7 @@ class Mobile(MobileStack):
         """Enter the cell. Without a `reason`, the mobile is returning after a failed move."""
         self.radio, self._handover_target = radio, None
         radio.mobiles.append(self)
+        radio.on_mobiles_changed()
         self.declined &= radio.channels.keys()
         self.control.start_timer()
         if self.reference and not self.link and self.status == "listening":

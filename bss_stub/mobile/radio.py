@@ -95,6 +95,10 @@ class MobileRr(ABC):
         """Move to this channel, after an assignment or a handover."""
 
     @abstractmethod
+    def expect_handover(self, cell: Cell) -> bool:
+        """Prepare for a handover that the BSS has decided on. Return False if one is under way."""
+
+    @abstractmethod
     def change_cell(self, command: bytes | None) -> None:
         """Obey this HANDOVER COMMAND. With None, the handover is inside the BSS."""
 
@@ -137,6 +141,9 @@ class CellRadio(ABC):
     @abstractmethod
     def handover_access(self, mobile: MobileRr, command: bytes) -> bool:
         """Access the channel of a HANDOVER COMMAND. On success the mobile gets `assign`."""
+
+    def on_mobiles_changed(self) -> None:  # noqa: B027
+        """Called when a mobile has entered or left the cell."""
 
     def announce(self, reference: CallReference, state: UplinkState | None) -> None:
         """Tell the mobiles the uplink's state. None means that the group channel is released."""

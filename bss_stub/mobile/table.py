@@ -44,6 +44,9 @@ class MobileSnapshot(BaseModel):
     frames_heard: dict[str, int]
     command: Annotated[str, Field(pattern="^([0-9a-f]{2})+$")] | None
     """The mobile's HANDOVER COMMAND, in hex."""
+    called: int | None = None
+    is_broadcast: bool = False
+    """These describe the set-up of a caller that is handed over before CONNECT."""
 
 
 def _snapshot(mobile: Mobile, command: bytes | None) -> MobileSnapshot:
@@ -64,6 +67,8 @@ def _snapshot(mobile: Mobile, command: bytes | None) -> MobileSnapshot:
         frames_sent=mobile.audio.frames_sent,
         frames_heard=mobile.audio.frames_heard,
         command=command.hex() if command else None,
+        called=control.called,
+        is_broadcast=control.is_broadcast,
     )
 
 
@@ -79,7 +84,10 @@ def _restore(mobile: Mobile, snapshot: MobileSnapshot) -> None:
     control.state, control.attributes = snapshot.state, Attributes(snapshot.attributes)
     control.before = snapshot.before[0], Attributes(snapshot.before[1])
     control.ti, control.owes_status = snapshot.ti, snapshot.owes_status
-    control.is_broadcast = bool(snapshot.reference and snapshot.reference.broadcast)
+    control.called = snapshot.called
+    control.is_broadcast = (
+        snapshot.reference.broadcast if snapshot.reference else snapshot.is_broadcast
+    )
 
 
 class MobileTable:

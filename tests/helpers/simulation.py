@@ -23,6 +23,63 @@ DIALECTS = {
     "slow": {"radio_time": 0.9, "cell_form": "lac-ci"},
 }
 
+_PLAIN = {"talker_priority": False, "link_sharing": False}
+_DEDICATED = {"talker_channel_choice": "dedicated"}
+
+
+def _choice(stub, bss=None, msc=None):
+    stub = {"dialect": "gsm-08.08"} | stub
+    own = {f"stub.{key}": value for key, value in stub.items()} | (bss or {})
+    return {"bss": own, "msc": {"profile": "gsm-r"} | (msc or {})}
+
+
+STRICT_CHOICES = {
+    "group": _choice({}),
+    "dedicated": _choice(_DEDICATED),
+    "dedicated-at-handover": _choice({"handover_channel_choice": "dedicated"}),
+    "group-at-handover": _choice(_DEDICATED | {"handover_channel_choice": "group"}),
+    "joins-in-cell": _choice(_DEDICATED | {"later_handover": "to-group"}),
+    "joins-on-move": _choice(_DEDICATED | {"later_handover": "to-group-on-move"}),
+    "leaves-group": _choice({"later_handover": "to-dedicated"}),
+    "external-handovers": _choice({"internal_handover": False}),
+    "retry-internal": _choice({"directed_retry": "internal"}),
+    "retry-external": _choice({"directed_retry": "external"}),
+    "retry-after-failure": _choice({"directed_retry": "after-failure"}),
+    "queuing": _choice({"queuing": True, "link_sharing": False}),
+    "no-response-request": _choice({"response_request": False}),
+    "many-cells": _choice({"preferred_cells": 16}),
+    "plain": _choice(_PLAIN),
+    "waits-for-release": _choice(_PLAIN | {"after_release": "wait"}),
+    "early-grant": _choice(_PLAIN | {"early_grant": True}),
+    "seized-removes": _choice(_PLAIN | {"seized_removes_talker": True}),
+    "reports-release": _choice(_PLAIN | {"reports_commanded_release": True}),
+    "lost-0x00": _choice({"lost_talker_cause": 0}),
+    "lost-0x01": _choice(_PLAIN | {"lost_talker_cause": 1}),
+    "release-indication": _choice(_DEDICATED | {"dedicated_release": "indication"}),
+    "release-clearing": _choice(_DEDICATED | {"dedicated_release": "clear-request"}),
+    "cell-connection": _choice({"talker_connection": "cell"}, {"talker_dtap": "cell"}),
+    "on-demand": _choice({"link_sharing": False}),
+    "never-delayed": _choice({"link_sharing": False, "channel_on_demand": False}),
+    "general-cause": _choice({"error_cause": "general"}),
+    "no-error-messages": _choice({"error_cause": "inhibited"}),
+    "answer-in-confirm": _choice({"answer_in_confirm": True}),
+    "early-classmark": _choice({"early_classmark": True}),
+    "release-96": _choice({"release_96": True}),
+    "blocked-circuits": _choice({"blocked_circuits": "1-2"}, {"circuits": "1-31"}),
+    "bss-allocates": _choice({}, {"circuits": "1-31", "circuit_allocation": "bss"}),
+}
+"""The choices of the stub's strict dialect: the keys of one `[[bss]]`, and those of `[msc]`.
+
+"on-demand" and "never-delayed" differ only for a group with `assignment = "delayed"`.
+"""
+
+
+def choosing(choice, names=("north", "south", "yard"), has_circuits=False):
+    """Return the settings with which the named stubs make one of STRICT_CHOICES."""
+    own = ({"circuits": "1-31"} if has_circuits else {}) | STRICT_CHOICES[choice]["bss"]
+    settings = {f"bss.{name}.{key}": value for name in names for key, value in own.items()}
+    return settings | {f"msc.{key}": value for key, value in STRICT_CHOICES[choice]["msc"].items()}
+
 
 def speaking(dialect, settings=None, base="railway.toml", **more):
     """The settings, with every stub of the lab in this dialect."""
@@ -176,7 +233,7 @@ class Network:
             self.add_msc(name)
         for bss in self.config.bss:
             stub = self.add_stub(bss.name)
-            stub.came_up = stub.came_up if attach else lambda: None
+            stub.attach_mobiles = stub.attach_mobiles if attach else lambda: None
         for name in list(self.nodes)[1:]:
             self.connect(name)
         self.run()
