@@ -21,7 +21,7 @@ from tests.helpers.race_cases import (
     without_u4,
     without_u7,
 )
-from tests.helpers.recording import findings, recording, saved, told
+from tests.helpers.recording import findings, recording, roaming_run, saved, told
 from tests.helpers.simulation import DIALECTS, Network, configured, speaking
 from tests.helpers.support import CAPTURE, EXAMPLE, command
 from tests.helpers.wrappings import pcap_file
@@ -109,6 +109,21 @@ def test_random_runs_are_clean_but_for_their_silent_cells(tmp_path, name):
             found = [r for r in found if "still have been on its way" not in r.detail]
         assert not found, f"seed {seed}\n{told(found)}"
     assert grants > 20
+
+
+@pytest.mark.timeout(0 if SEEDS > 150 else 300)
+@pytest.mark.parametrize("name", LARGE)
+def test_runs_with_many_handovers_are_clean_in_the_gsm_r_profile(tmp_path, name):
+    (settings, base), handovers = LARGE[name], 0
+    config = configured(settings | {"msc.profile": "gsm-r"}, base)
+    for seed in range(3 if SEEDS <= 150 else SEEDS):
+        with recording(is_far=seed % 3 == 1):
+            net = roaming_run(config, seed)
+        results = list(AuditRun(saved(net, tmp_path / "x")).results())
+        handovers += sum(result.detail.count(" then ") for result in results)
+        found = [result for result in results if result.whose]
+        assert not found, f"seed {seed}\n{told(found)}"
+    assert handovers > 3
 
 
 @pytest.mark.parametrize(

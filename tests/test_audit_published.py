@@ -451,6 +451,12 @@ def test_release_and_seized_remove_a_pre_empted_talker_before_the_grant(s):
     return pre_empt_plain_north(s, before=(FREE, SEIZED))
 
 
+@lawful(features=PLAIN)
+def test_release_and_seized_cross_the_pre_empted_talkers_own_release(s):
+    s.north.up(LET_GO)
+    return pre_empt_plain_north(s, after=(FREE, SEIZED))
+
+
 @story(Rule.NOT_TOLD_BUSY, features=PLAIN)
 def test_release_alone_leaves_the_pre_empted_talkers_bss_free(s):
     pre_empt_plain_north(s, after=[FREE])

@@ -2,11 +2,14 @@
 
 from contextlib import contextmanager
 from itertools import count
+from random import Random
 
 import pytest
 
+from msc.codec.base import Priority
 from msc.codec.endpoint import Endpoint
 from msc.transport import pcap
+from tests.helpers.races import SETTLE, act
 from tests.helpers.simulation import Network
 from vgcs_lab.audit.run import AuditRun
 
@@ -38,6 +41,37 @@ def recording(is_far=False):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Network, "connect", tapped)
         yield
+
+
+def roaming_run(config, seed, steps=400):
+    """Play a random run without faults, in which callers and talkers often change cell.
+
+    The race search's random runs seldom get as far as a handover.
+    """
+    random, net = Random(seed), Network(config, seed=seed).start_all()
+    cells, haste = [str(cell) for cell in config.bss_of_cell], random.choice([0.7, 0.9])
+    groups = [random.choice(config.group), *config.group[:1] * 3]
+    for _ in range(steps):
+        name, group = str(random.choice(config.subscriber)), random.choice(groups)
+        if (wires := net.loaded) and random.random() < haste:
+            random.choice(wires).deliver()
+        elif (chance := random.random()) < 0.2:
+            net.advance(random.choice([0.1, 0.3, 1]), deliver=random.random() < 0.7)
+        elif chance < 0.5:
+            stubs = (net.nodes[bss.name] for bss in config.bss)
+            mobiles = (item for stub in stubs for item in stub.mobiles.items())
+            talkers = [known for known, mobile in mobiles if mobile.link]
+            act(net, None, "move", random.choice(talkers or [name]), random.choice(cells))
+        else:
+            priority = random.choice(list(Priority))
+            actions = [("talk", name, priority)] * 3 + [("call", name, group.id)] * 3
+            actions += [("release", name), ("terminate", name)]
+            act(net, None, *random.choice(actions))
+    net.advance(SETTLE)
+    for name in config.mscs:
+        net.nodes[name].end_calls("the test is over")
+    net.advance(SETTLE)
+    return net
 
 
 def saved(net, path):

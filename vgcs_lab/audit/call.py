@@ -10,7 +10,7 @@ from math import inf
 
 from msc.codec import bssmap, gcc, rr
 from msc.codec.base import BSS, MSC, NORMAL, Message
-from msc.codec.bssmap_ie import DELAYED, NO_CAUSE, Cause, Features, is_signalling_only
+from msc.codec.bssmap_ie import DELAYED, NO_CAUSE, Cause, Features
 from msc.codec.identity import Cell
 from vgcs_lab.audit.channels import ChannelChecks, MscHistory
 from vgcs_lab.audit.emergency import EmergencyChecks
@@ -22,7 +22,7 @@ from vgcs_lab.audit.rules import MAX_TRANSIT, REACTION_TIME, Rule
 from vgcs_lab.audit.termination import TerminationChecks
 from vgcs_lab.audit.uplink import Uplink
 from vgcs_lab.capture.connections import Connection
-from vgcs_lab.capture.correlation import DecodedMessage, is_same_cell
+from vgcs_lab.capture.correlation import DecodedMessage
 from vgcs_lab.capture.entry import Entry
 
 _FIRST_ANSWERS = Rule.BSS_SILENT, Rule.CELL_SILENT
@@ -78,7 +78,7 @@ class Call:
         self.emergency = EmergencyChecks(uplink, subscribers)
         self._termination = TerminationChecks(uplink, subscribers)
         self._handovers = HandoverChecks(uplink)
-        self._channels = ChannelChecks(self.record, history)
+        self._channels = ChannelChecks(uplink, history)
 
     @property
     def _talker(self) -> Talker | None:
@@ -243,14 +243,11 @@ class Call:
         entry = decoded.entry
         match message:
             case bssmap.AssignmentRequest():
-                self._channels.check_bearer(connection.bss, entry, message)
-                connection.assigned = inf
-                self._set_joining(connection, message.reference is not None)
-            case bssmap.AssignmentComplete() | bssmap.AssignmentFailure():
-                if isinstance(message, bssmap.AssignmentComplete):
-                    self._assigned(connection, entry, message)
-                connection.assigned = entry.time
-                self._set_joining(connection, False)
+                self._channels.assignment_requested(connection, entry, message)
+            case bssmap.AssignmentComplete():
+                self._channels.assignment_completed(connection, entry, message, self._talker)
+            case bssmap.AssignmentFailure():
+                self._channels.assignment_ended(connection, entry)
             case bssmap.QueuingIndication() | bssmap.VgcsQueuingIndication():
                 for other in self.connections.values():
                     if unanswered := other.awaited.get(Rule.SETUP_UNANSWERED):
@@ -278,41 +275,14 @@ class Call:
                 ):  # Otherwise it is the old BSS of a later handover.
                     self._refused(connection)
             case bssmap.HandoverComplete():
-                self._handed_in(connection, entry)
+                handover = self._handovers.completed(connection, self._talker)
+                self._channels.handed_in(connection, entry, handover.old if handover else None)
 
     @staticmethod
     def _refused(connection: CallConnection) -> None:
         """A refusal needs no clearing sequence (GSM 08.08 v5.12.0 §3.1.5.2.2, §3.1.22.3)."""
         connection.has_failed = True
         connection.awaited.pop(Rule.NOT_CLEARED, None)
-
-    def _assigned(
-        self, connection: CallConnection, entry: Entry, complete: bssmap.AssignmentComplete
-    ) -> None:
-        """The talker stays on this connection, unless the BSS reports the group channel.
-
-        osmo-bsc sends no CLEAR REQUEST for that. It names a signalling channel as the chosen one.
-        """
-        talker, chosen = self._talker, complete.chosen_channel
-        if connection.is_joining:
-            connection.may_join_until = entry.time + MAX_TRANSIT
-        if talker and talker.connection is connection:
-            if complete.cell and not (talker.cell and is_same_cell(complete.cell, talker.cell)):
-                talker.moved_to(str(complete.cell))
-            if connection.is_joining and chosen is not None and is_signalling_only(chosen):
-                talker.connection = None
-
-    def _handed_in(self, connection: CallConnection, entry: Entry) -> None:
-        if getattr(connection.opener, "reference", None):
-            connection.may_join_until = entry.time + MAX_TRANSIT
-        handover = self._handovers.completed(connection, self._talker)
-        if handover and (old := handover.old) and not old.is_shared:
-            # After a directed retry, the old connection's assignment and set-up get no answer.
-            if old.assigned == inf:
-                old.assigned = entry.time
-                self._set_joining(old, False)
-            if unanswered := old.awaited.pop(Rule.SETUP_UNANSWERED, None):
-                connection.awaited[Rule.SETUP_UNANSWERED] = entry.time, unanswered[1]
 
     def _clear_requested(
         self, connection: CallConnection, entry: Entry, cause: int, leg: CallLeg | None
@@ -391,14 +361,6 @@ class Call:
                 caller.priority, caller.is_certain = connect.priority, caller.freed is None
                 if self.emergency.was_set and not self.emergency.set_by:
                     self.uplink.lower_emergency()
-
-    def _set_joining(self, connection: CallConnection, is_joining: bool) -> None:
-        """Note an assignment to the group channel, during which the MSC may defer commands."""
-        connection.is_joining = is_joining
-        if leg := self.uplink.legs.get(connection.bss):
-            leg.connection.is_joining = is_joining
-            leg.joining_connection = connection if is_joining else leg.joining_connection
-            self.uplink.resume(connection)
 
     def _terminated(self, connection: CallConnection, entry: Entry) -> None:
         connection.awaited.pop(Rule.SETUP_UNANSWERED, None)

@@ -1,16 +1,20 @@
-"""Checks that the MSC lets the BSS choose a talker's channel (GSM 08.08 v5.12.0 §3.1.1, §3.1.9.2).
+"""Follows the BSS's choice of a talker's channel (GSM 08.08 v5.12.0 §3.1.1, §3.1.9.2).
 
 The MSC offers a bearer for a dedicated channel. If the BSS takes the group channel instead, it
 sends CLEAR REQUEST "joined group call channel", and the MSC releases only the dedicated connection.
 """
 
 from dataclasses import dataclass, field
+from math import inf
 
 from msc.codec import bssmap, gcc
 from msc.codec.base import Message
-from vgcs_lab.audit.findings import CallFindings, Finding, cite
-from vgcs_lab.audit.model import CallConnection
-from vgcs_lab.audit.rules import ANSWER_WINDOW, Rule
+from msc.codec.bssmap_ie import is_signalling_only
+from vgcs_lab.audit.findings import Finding, cite
+from vgcs_lab.audit.model import CallConnection, Talker
+from vgcs_lab.audit.rules import ANSWER_WINDOW, MAX_TRANSIT, Rule
+from vgcs_lab.audit.uplink import Uplink
+from vgcs_lab.capture.correlation import is_same_cell
 from vgcs_lab.capture.entry import Entry
 from vgcs_lab.capture.stats import BoundedDict
 
@@ -42,9 +46,63 @@ class _Join:
 
 
 class ChannelChecks:
-    def __init__(self, record: CallFindings, history: MscHistory) -> None:
-        self._record, self._history = record, history
+    def __init__(self, uplink: Uplink, history: MscHistory) -> None:
+        self._uplink, self._record, self._history = uplink, uplink.record, history
         self._join: _Join | None = None
+
+    def assignment_requested(
+        self, connection: CallConnection, entry: Entry, request: bssmap.AssignmentRequest
+    ) -> None:
+        self.check_bearer(connection.bss, entry, request)
+        connection.assigned = inf
+        self._set_joining(connection, request.reference is not None)
+
+    def assignment_completed(
+        self,
+        connection: CallConnection,
+        entry: Entry,
+        complete: bssmap.AssignmentComplete,
+        talker: Talker | None,
+    ) -> None:
+        """The talker stays on this connection, unless the BSS reports the group channel.
+
+        osmo-bsc sends no CLEAR REQUEST for that. It names a signalling channel as the chosen one.
+        """
+        chosen = complete.chosen_channel
+        if connection.is_joining:
+            connection.may_join_until = entry.time + MAX_TRANSIT
+        if talker and talker.connection is connection:
+            if complete.cell and not (talker.cell and is_same_cell(complete.cell, talker.cell)):
+                talker.moved_to(str(complete.cell))
+            if connection.is_joining and chosen is not None and is_signalling_only(chosen):
+                talker.connection = None
+        self.assignment_ended(connection, entry)
+
+    def assignment_ended(self, connection: CallConnection, entry: Entry) -> None:
+        connection.assigned = entry.time
+        self._set_joining(connection, False)
+
+    def handed_in(
+        self, connection: CallConnection, entry: Entry, old: CallConnection | None
+    ) -> None:
+        """Handle HANDOVER COMPLETE. `old` is the connection that the talker has come from."""
+        if getattr(connection.opener, "reference", None):
+            connection.may_join_until = entry.time + MAX_TRANSIT
+        if old is None:
+            return
+        # After a directed retry, the old connection's assignment and set-up get no answer.
+        if old.assigned == inf:
+            self.assignment_ended(old, entry)
+        if unanswered := old.awaited.pop(Rule.SETUP_UNANSWERED, None):
+            connection.awaited[Rule.SETUP_UNANSWERED] = entry.time, unanswered[1]
+
+    def _set_joining(self, connection: CallConnection, is_joining: bool) -> None:
+        """Note an assignment to the group channel, during which the MSC may defer commands."""
+        connection.is_joining = is_joining
+        if leg := self._uplink.legs.get(connection.bss):
+            leg.connection.is_joining = is_joining
+            leg.joining_connection = connection if is_joining else leg.joining_connection
+            self._uplink.resume(connection)
 
     def check_bearer(self, bss: str, entry: Entry, request: _AnyRequest) -> None:
         """Check that a speech request has a bearer, if this MSC allocates those of the BSS."""

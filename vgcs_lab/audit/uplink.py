@@ -33,9 +33,11 @@ class Uplink:
         self.talker_count = 0
         self._expected: tuple[UplinkState, Entry] | None = None
         """The state that every BSS should have, and the message that shows it."""
+        self._released_in: CallLeg | None = None
+        """The BSS whose talker has left, until a command shows that the MSC knows of that."""
 
     def begin(self, talker: Talker) -> None:
-        self.talker, self.preempted = talker, None
+        self.talker, self.preempted, self._released_in = talker, None, None
         self.talker_count += 1
         if len(self.talkers) < _MAX_TALKERS:
             self.talkers.append(talker)
@@ -109,6 +111,8 @@ class Uplink:
                 other.unannounced = [*self._unannounced(other)[-_MAX_UNANNOUNCED:], talker]
         if leg.seized and frame(leg.seized) > frame(asked):
             self._note_misdirected(talker, leg.seized)
+        if crossed := self._released_in:  # The release may have crossed a pre-emption.
+            crossed.has_preempted_talker = not crossed.has_talker_priority
         self._preempt(entry)
         self.begin(talker)
         leg.state, leg.priority, leg.seized = UplinkState.SEIZED, talker.priority, None
@@ -194,7 +198,7 @@ class Uplink:
         # After a missed release, this command is that release, delayed on a slow link.
         if not leg.missed_release:
             self.close_announcements(leg)
-        self.preempted = leg.missed_release = None
+        self.preempted = self._released_in = leg.missed_release = None
         if (talker := self.talker) and talker.bss == leg.name:
             leg.displaced = [*leg.displaced[-3:], (entry.time, talker.priority)]
             self.end(entry)
@@ -241,6 +245,7 @@ class Uplink:
 
     def talker_left(self, entry: Entry) -> None:
         """Free the uplink, because the talker has released it or has been lost."""
+        self._released_in = self.legs.get(self.talker.bss) if self.talker else None
         if self.talker and self.talker.is_certain:
             for leg in self.legs.values():
                 leg.seized = None
