@@ -91,8 +91,15 @@ def _decode_call_ids(value: bytes) -> tuple[int, ...]:
 
 
 def _decode_preferred(value: bytes) -> tuple[Cell, ...]:
-    """A list that names a target in another radio system is read as empty."""
-    cells: tuple[Cell, ...] = CELLS.decode(value) if value[0] & 15 < 3 else ()
+    """Decode a Cell Identifier List (§3.2.2.27), and ignore octets after its last whole cell.
+
+    The forms that name a location area, or a target in another radio system, give no cell.
+    """
+    size = {0: 7, 1: 4, 2: 2}.get(value[0] & 15)
+    if size is None:
+        return ()
+    extra = (len(value) - 1) % size if len(value) > size else 0
+    cells: tuple[Cell, ...] = CELLS.decode(value[: len(value) - extra])
     return cells
 
 

@@ -187,3 +187,31 @@ def test_messages_for_the_talker_may_use_the_connection_of_its_cell(bench):
 def test_the_uplink_is_released_on_the_dedicated_channel(bench):
     on_dedicated(bench).send(rr.UplinkRelease()).cleared()
     told(bench, None, FREE, FREE)
+
+
+def test_a_queued_assignment_is_waited_for(bench):
+    caller = assigning(bench).send("0001 56")
+    bench.net.advance(39)
+    caller.send("0001 02").send(JOINED).cleared()
+    bench.north.control.expect(PARAMETERS)
+
+
+def test_reset_circuit_clears_the_connection_of_an_unanswered_assignment(bench):
+    caller = assigning(bench)
+    bench.net.advance(10)
+    caller.expect(PARAMETERS)
+    assert talker(bench) == ("driver", "1-101", "unknown")
+    bench.north.unitdata.send("0007 34 010003 040120").expect("0004 35 010003")
+    caller.cleared()
+    told(bench, None, FREE, FREE)
+
+
+def test_a_bss_that_does_not_know_the_call_is_sent_the_set_up_again(bench):
+    bench.operator.start_call(200)
+    for bss in bench.all:
+        bss.accept().expect(FREE)
+        bss.assign(answer=bss is not bench.yard)
+    bench.yard.resources[301].send("0004 1d 040161")
+    bench.yard.call_cleared()
+    bench.net.advance(1)
+    bench.yard.next_line().expect(bssmap.VgcsSetup)

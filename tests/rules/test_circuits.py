@@ -197,12 +197,26 @@ class TestCircuitsOfTheBss:
         line.send(f"000f {RESULT} 2100")
         assert self.in_use(bench) == [] and not bench.net.found("cell.down")
 
-    def test_a_caller_that_is_given_a_circuit_in_use_gets_another(self, bench):
+    def changing(self, bench):
         caller = bench.north.open(immediate("driver"))
         bench.north.accept().expect(bssmap.UplinkSeizedCommand)
         bench.north.next_line().send(f"0010 {RESULT} 010002").expect(bssmap.VgcsAssignmentRequest)
         caller.expect(bssmap.CommonId, gcc.Connect, "0010 01 0b03010801 37050000191000 35 6a00")
         caller.send("0004 02 010002").expect("0004 4e 040150")
+        return caller
+
+    def test_a_handover_postpones_the_change_until_it_has_failed(self, bench):
+        caller = self.changing(bench)
+        bench.net.advance(5)
+        caller.send("000b 11 04010c 1a050100010065").expect(gcc.SetParameter)
+        new = bench.north.next_line()
+        bench.net.advance(9)
+        new.expect(bssmap.HandoverRequest)
+        new.send("0004 16 040121").cleared()
+        caller.expect("0004 4e 040150")
+
+    def test_a_caller_that_is_given_a_circuit_in_use_gets_another(self, bench):
+        caller = self.changing(bench)
         caller.send("0004 4f 010001")
         bench.net.advance(1)
         caller.expect(gcc.SetParameter)

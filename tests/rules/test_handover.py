@@ -313,3 +313,37 @@ def test_the_talkers_voice_is_taken_from_both_cells_during_the_handover(bench):
     new.cleared()
     bench.north.control.expect(bssmap.HandoverCommand, SUCCEEDED)
     bench.south.control.expect(gcc.SetParameter)
+
+
+def test_a_release_in_the_new_bss_may_overtake_handover_complete(bench):
+    new = commanded(bench)
+    bench.south.control.send("0006 4a 040109 6a01")
+    assert talker(bench)["cell"] == "1-101"
+    bench.south.control.send("0004 4a 040109")
+    new.send(COMPLETE).cleared()
+    told(bench, None, FREE, FREE)
+    assert talker(bench) is None
+
+
+def test_octets_after_the_last_listed_cell_are_ignored(bench):
+    _, request = requested(bench, bench.south, framed("11 04010c 1a08 01 000100c9 00f110"))
+    assert request.target.ci == 201
+
+
+@pytest.mark.settings({"bss.south.circuits": "1-9"})
+def test_a_circuit_that_the_new_bss_cannot_use_is_replaced_twice_at_most(bench):
+    new, _ = requested(bench, bench.south, TO_SOUTH)
+    for circuit in (4, 5):
+        new.send("0004 16 040122").cleared()
+        new = bench.south.next_line()
+        assert new.expect(bssmap.HandoverRequest).circuit == circuit
+    new.send("0004 16 040122").cleared()
+    bench.north.control.expect(refused(0x22))
+
+
+def test_a_queued_handover_is_waited_for(bench):
+    new, _ = requested(bench, bench.south, TO_SOUTH)
+    new.send("0001 56")
+    bench.net.advance(39)
+    new.send(ACKNOWLEDGE)
+    bench.north.control.expect(bssmap.HandoverCommand)

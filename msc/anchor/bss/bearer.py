@@ -14,11 +14,18 @@ from msc.anchor.call.call import Call
 from msc.anchor.call.voice import VoicePort
 from msc.codec import bssmap
 from msc.codec.base import Message
-from msc.codec.bssmap_ie import FULL_RATE_SPEECH, GSM_FR, is_signalling_only
+from msc.codec.bssmap_ie import FULL_RATE_SPEECH, GSM_FR, Cause, is_signalling_only
 from msc.sigtran.bssap import BssapConnection
 
 NO_BEARER = "the MSC has no free circuit or RTP socket"
-_MAX_CIRCUIT_CHANGES = 2
+CIRCUIT_CAUSES = (
+    Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE,
+    Cause.CIRCUIT_ALREADY_ALLOCATED,
+    Cause.CIRCUIT_POOL_MISMATCH,
+    Cause.SWITCH_CIRCUIT_POOL,
+)
+"""After a failure message with one of these causes, another circuit may succeed."""
+MAX_CIRCUIT_CHANGES = 2
 Answer = bssmap.AssignmentComplete | bssmap.VgcsAssignmentResult | bssmap.HandoverRequestAcknowledge
 
 
@@ -27,6 +34,11 @@ class BearerState(Enum):
     OPEN = auto()
     CHANGING_CIRCUIT = auto()
     """The BSS has allocated a circuit that we cannot use, and has been sent CHANGE CIRCUIT."""
+    CHANGE_POSTPONED = auto()
+    """A handover has aborted that procedure. It starts again if the handover fails."""
+
+
+_CHANGING = BearerState.CHANGING_CIRCUIT, BearerState.CHANGE_POSTPONED
 
 
 def uses_bearer(kind: BearerKind, answer: Answer) -> bool:
@@ -46,6 +58,7 @@ class Bearer:
     __slots__ = (
         "_bss",
         "_call_id",
+        "_change_cause",
         "_changes",
         "_circuit",
         "_timer",
@@ -68,6 +81,7 @@ class Bearer:
         self._circuit: int | None = None
         self._call_id: int | None = None
         self._changes = 0
+        self._change_cause: Cause | None = None
         self._timer = bss.new_timer()
 
     def open(self, call: Call) -> dict[str, Any] | None:
@@ -110,29 +124,44 @@ class Bearer:
 
     def on_message(self, message: Message) -> bool:
         """Take CHANGE CIRCUIT ACKNOWLEDGE if it is awaited. Return False for any other message."""
-        if isinstance(message, bssmap.ChangeCircuitAcknowledge):
-            if self.state is BearerState.CHANGING_CIRCUIT:
-                self._use_circuit_of_bss(message.circuit)
-                return True
+        if isinstance(message, bssmap.ChangeCircuitAcknowledge) and self.state in _CHANGING:
+            self._use_circuit_of_bss(message.circuit)
+            return True
         return False
 
     def _use_circuit_of_bss(self, code: int) -> None:
         """Use the circuit, or ask the BSS for another one (GSM 08.08 §3.1.26)."""
-        assert self.connection
+        is_postponed = self.state is BearerState.CHANGE_POSTPONED
         self.release_circuit_of_bss()
-        cause = self._bss.bearers.check_allocated(code)
-        if cause is None:
+        self._change_cause = self._bss.bearers.check_allocated(code)
+        if self._change_cause is None:
             self._circuit, self._changes = code, 0
             self._bss.bearers.by_circuit[code] = self
-            return
-        self.state, self._changes = BearerState.CHANGING_CIRCUIT, self._changes + 1
-        if self._changes > _MAX_CIRCUIT_CHANGES:
+        elif is_postponed:
+            self.state = BearerState.CHANGE_POSTPONED
+        else:
+            self._changes += 1
+            self._send_change_circuit()
+
+    def _send_change_circuit(self) -> None:
+        assert self.connection and self._change_cause
+        self.state = BearerState.CHANGING_CIRCUIT
+        if self._changes > MAX_CIRCUIT_CHANGES:
             seconds, reason = 0.0, "the BSS keeps allocating circuits that the MSC cannot use"
         else:
             seconds = self._bss.stack.timeouts.assignment
             reason = f"the BSS did not answer CHANGE CIRCUIT within {seconds:g} s"
-            self.connection.send(bssmap.ChangeCircuit(cause=cause))
+            self.connection.send(bssmap.ChangeCircuit(cause=self._change_cause))
         self._timer.start(seconds, lambda: self.reset(reason))
+
+    def postpone_change(self) -> None:
+        if self.state is BearerState.CHANGING_CIRCUIT:
+            self._timer.stop()
+            self.state = BearerState.CHANGE_POSTPONED
+
+    def resume_change(self) -> None:
+        if self.state is BearerState.CHANGE_POSTPONED:
+            self._send_change_circuit()
 
     def release_circuit_of_bss(self) -> None:
         """Stop using a circuit that the BSS allocated, and stop waiting for another one."""

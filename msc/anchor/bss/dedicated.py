@@ -12,7 +12,13 @@ uplink. ASSIGNMENT COMPLETE and ASSIGNMENT FAILURE are accepted only in the ASSI
 from collections.abc import Callable
 from enum import Enum, auto
 
-from msc.anchor.bss.bearer import NO_BEARER, Bearer, uses_bearer
+from msc.anchor.bss.bearer import (
+    CIRCUIT_CAUSES,
+    MAX_CIRCUIT_CHANGES,
+    NO_BEARER,
+    Bearer,
+    uses_bearer,
+)
 from msc.anchor.bss.deferred_clear import CHOICE_SECONDS, DeferredClear, Wait
 from msc.anchor.bss.leg import BssLeg
 from msc.anchor.call import termination
@@ -27,14 +33,6 @@ from msc.events import Kind
 from msc.sigtran.bssap import BssapConnection
 
 MAX_HELD_MESSAGES = 16
-_MAX_ASSIGNMENTS = 3
-_CIRCUIT_CAUSES = (
-    Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE,
-    Cause.CIRCUIT_ALREADY_ALLOCATED,
-    Cause.CIRCUIT_POOL_MISMATCH,
-    Cause.SWITCH_CIRCUIT_POOL,
-)
-"""After ASSIGNMENT FAILURE with one of these causes, another circuit may succeed."""
 
 
 class DedicatedState(Enum):
@@ -81,8 +79,8 @@ class DedicatedConnection:
         self._who = "caller" if self._is_caller else "talker"
         self._rule = "S6" if self._is_caller else "M2" if bearer else "M3"
         self._talker = talker
-        self._bearer = bearer or Bearer(self._leg.bss, self.on_closed)
-        self._bearer.reset = self.on_closed
+        self.bearer = bearer or Bearer(self._leg.bss, self.on_closed)
+        self.bearer.reset = self.on_closed
         self._timer = self._call.context.new_timer()
         self._assignments = 0
         self._held: list[gcc.GroupControl] = []
@@ -101,7 +99,7 @@ class DedicatedConnection:
 
     @property
     def port(self) -> VoicePort | None:
-        return self._bearer.port
+        return self.bearer.port
 
     def send(self, message: gcc.GroupControl) -> None:
         if self.state not in _CHOOSING:
@@ -142,7 +140,7 @@ class DedicatedConnection:
     def _assign(self, state: State) -> None:
         call, signalling = self._call, self._leg.signalling
         self.state = state
-        elements = self._bearer.open(call)
+        elements = self.bearer.open(call)
         if elements is None:
             self._on_not_assigned(NO_BEARER)
             return
@@ -152,7 +150,7 @@ class DedicatedConnection:
         elif state is State.ASSIGNING_DEDICATED and not self._assignments:
             call.uplink.send_set_parameter()
         self._assignments += 1
-        self._bearer.connection = self.connection
+        self.bearer.connection = self.connection
         self._timer.start(call.context.timeouts.assignment, self._on_timeout)
         self.connection.send(bssmap.AssignmentRequest(**elements))
 
@@ -164,7 +162,7 @@ class DedicatedConnection:
         if self.state is State.AWAITING_CHOICE:
             self._follow_choice(answer)
         else:
-            self._bearer.on_answer(answer)
+            self.bearer.on_answer(answer)
             self._stay_on_dedicated_channel()
 
     # The BSS's answers
@@ -183,15 +181,15 @@ class DedicatedConnection:
         if self.state is State.AWAITING_CHOICE:
             self._follow_choice(complete)
         else:
-            self._bearer.on_answer(complete)
+            self.bearer.on_answer(complete)
             self._stay_on_dedicated_channel(before is not State.ASSIGNING_DEDICATED)
 
     def _follow_choice(
         self, answer: bssmap.AssignmentComplete | bssmap.HandoverRequestAcknowledge
     ) -> None:
-        if uses_bearer(self._bearer.kind, answer):
+        if uses_bearer(self.bearer.kind, answer):
             self._timer.start(CHOICE_SECONDS, self._stay_on_dedicated_channel)
-            self._bearer.on_answer(answer)
+            self.bearer.on_answer(answer)
             self._call.on_uplink_changed(None)
         else:
             self._join_group_channel("the BSS did not use the bearer that the MSC offered")
@@ -224,8 +222,8 @@ class DedicatedConnection:
             self._call.uplink.send_to_talker(message)
 
     def _on_failure(self, failure: bssmap.AssignmentFailure) -> None:
-        self._bearer.close(was_refused=True)
-        if failure.cause in _CIRCUIT_CAUSES and self._assignments < _MAX_ASSIGNMENTS:
+        self.bearer.close(was_refused=True)
+        if failure.cause in CIRCUIT_CAUSES and self._assignments <= MAX_CIRCUIT_CHANGES:
             reason = "the BSS cannot use the bearer, so the MSC offers another"
             self.connection.discard(reason, kind=Kind.NOTED)
             self._assign(self.state)
@@ -243,11 +241,10 @@ class DedicatedConnection:
             self._keep_connection(State.ON_DEDICATED, why)
 
     def _on_timeout(self) -> None:
-        self._bearer.close()
-        seconds = self._call.context.timeouts.assignment
+        """The bearer stays open, because the BSS may be using it."""
         self._keep_connection(
             State.CHANNEL_UNKNOWN if self.is_between_channels else State.ON_DEDICATED,
-            f"the BSS did not answer ASSIGNMENT REQUEST within {seconds:g} s",
+            "the BSS did not answer ASSIGNMENT REQUEST in time",
         )
 
     def _keep_connection(self, state: State, why: str) -> None:
@@ -271,7 +268,7 @@ class DedicatedConnection:
         wait = None if cause == Cause.HANDOVER_SUCCESSFUL else _DEFERS_CLEARING.get(self.state)
         self.state, self._talker.connection = State.CLEARED, None
         self._timer.stop()
-        self._bearer.close()
+        self.bearer.close()
         held, self._held = self._held, []
         for message in held:
             if cause == Cause.HANDOVER_SUCCESSFUL:
@@ -293,6 +290,9 @@ class DedicatedConnection:
                 self._on_complete(message)
             case bssmap.AssignmentFailure() if self.state in _ASSIGNING:
                 self._on_failure(message)
+            case bssmap.QueuingIndication() if self.state in _ASSIGNING:
+                self._timer.start(call.context.queuing_time, self._on_timeout)
+                return False  # `Bss.on_unhandled` logs it.
             case bssmap.ClearRequest(cause=Cause.JOINED_GROUP_CALL_CHANNEL) if call.is_active:
                 self._join_group_channel("the BSS has moved it there")
             case bssmap.ClearRequest():
@@ -307,7 +307,7 @@ class DedicatedConnection:
                 call.uplink.on_status(self._leg, message)
             case mm.CmServiceAbort() | mm.ImsiDetachIndication():
                 self.on_closed(f"the mobile sent {message.NAME}")
-            case _ if not self._bearer.on_message(message):
+            case _ if not self.bearer.on_message(message):
                 return self._leg.handovers.on_message(self._leg, self.connection, message)
         return True
 

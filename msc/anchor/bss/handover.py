@@ -17,7 +17,13 @@ from dataclasses import replace
 from enum import Enum, auto
 from typing import TypeVar
 
-from msc.anchor.bss.bearer import NO_BEARER, Bearer, uses_bearer
+from msc.anchor.bss.bearer import (
+    CIRCUIT_CAUSES,
+    MAX_CIRCUIT_CHANGES,
+    NO_BEARER,
+    Bearer,
+    uses_bearer,
+)
 from msc.anchor.bss.dedicated import MAX_HELD_MESSAGES, DedicatedConnection
 from msc.anchor.bss.leg import BssLeg
 from msc.anchor.bss.uplink_signalling import BssSignalling
@@ -46,6 +52,7 @@ REQUESTED, COMMANDED, ENDED = HandoverState
 _FROM_NEW_BSS: dict[type[Message], tuple[HandoverState, ...]] = {
     # The states in which each message of the new BSS is accepted.
     bssmap.HandoverRequestAcknowledge: (REQUESTED,),
+    bssmap.QueuingIndication: (REQUESTED,),
     bssmap.HandoverDetect: (COMMANDED,),
     bssmap.HandoverComplete: (COMMANDED,),
     bssmap.HandoverFailure: (REQUESTED, COMMANDED),
@@ -102,7 +109,10 @@ class Handover:
         self._classmarks = self._call.context.vlr.classmarks_of(talker.subscriber)
         self._timer = self._call.context.new_timer()
         self._held: list[gcc.GroupControl] = []
+        self._circuit_changes = 0
         talker.handover = self
+        if isinstance(talker.connection, DedicatedConnection):
+            talker.connection.bearer.postpone_change()
 
     @property
     def _priority(self) -> Priority | None:
@@ -193,9 +203,15 @@ class Handover:
         match message:
             case bssmap.HandoverRequestAcknowledge():
                 self._send_command(message)
+            case bssmap.QueuingIndication():
+                self._timer.start(self._call.context.queuing_time, self._on_timeout)
+                return False  # `Bss.on_unhandled` logs it.
             case bssmap.HandoverComplete():
                 self._on_complete()
             case bssmap.HandoverFailure() | bssmap.ClearRequest():
+                if message.cause in CIRCUIT_CAUSES and self._circuit_changes < MAX_CIRCUIT_CHANGES:
+                    self._circuit_changes += 1
+                    self._untried.appendleft(self._cell)
                 cause = cause_text(type(message), message.cause)
                 self.on_closed(f"the new BSS sent {message.NAME} with cause {cause}", message.cause)
         return True
@@ -207,6 +223,8 @@ class Handover:
         to return to its old channel.
         """
         if self.state is COMMANDED:
+            reason = f"the handover cannot succeed, because {reason}"
+            self._call.report(Kind.NOTICE, "M2", reason, self._talker)
             self._clear_new_connection()
         else:
             self._on_cell_failed(reason, cause)
@@ -314,6 +332,8 @@ class Handover:
         `cause` is for HANDOVER REQUIRED REJECT, and `clear_cause` for the new BSS's CLEAR COMMAND.
         """
         self._abort(reason, cause, clear_cause)
+        if isinstance(self._talker.connection, DedicatedConnection):
+            self._talker.connection.bearer.resume_change()
         self._call.on_uplink_changed(None)
         self._send_held_messages()
 

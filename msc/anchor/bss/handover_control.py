@@ -11,7 +11,7 @@ from msc.anchor.call.call_table import CallTable
 from msc.anchor.call.talker import Talker
 from msc.anchor.rules import handover as handover_rules
 from msc.codec import bssmap
-from msc.codec.base import Message
+from msc.codec.base import Message, Priority
 from msc.codec.bssmap_ie import Cause
 from msc.codec.words import cause_text
 from msc.events import Kind
@@ -99,6 +99,21 @@ class HandoverControl:
             if leg.signalling and not leg.signalling.has_talker_priority:
                 if running.state is REQUESTED:
                     running.fail("the new BSS asked for the uplink")
+
+    def on_release_in_new_bss(self, leg: BssLeg, priority: Priority | None) -> bool:
+        """Free the uplink if this UPLINK RELEASE INDICATION has overtaken HANDOVER COMPLETE.
+
+        The two messages use different connections, so SCCP does not keep their order.
+        """
+        talker = leg.call.uplink.talker
+        running = _running(talker) if talker else None
+        if not (talker and running and running.state is COMMANDED and running.new_leg is leg):
+            return False
+        if talker.leg is leg or priority not in (None, talker.priority, *talker.former_priorities):
+            return False
+        reason = "the talker released the uplink in its new cell"
+        leg.call.uplink.withdraw("U7", reason, kind=Kind.RELEASED)
+        return True
 
     def on_joined_group_channel(self, talker: Talker) -> None:
         if running := _running(talker):

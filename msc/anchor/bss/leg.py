@@ -52,6 +52,9 @@ class HandoverHandler(Protocol):
     ) -> bool:
         """Handle a message about the talker's handover or classmarks, and no other message."""
 
+    def on_release_in_new_bss(self, leg: "BssLeg", priority: Priority | None) -> bool:
+        """Return whether this release is that of a talker that is being handed over to `leg`."""
+
     def on_joined_group_channel(self, talker: Talker) -> None:
         """Note that the talker has left its dedicated channel for the group channel."""
 
@@ -160,7 +163,9 @@ class BssLeg(CallLeg):
                     self._remember(sender, layer3)
             case bssmap.UplinkReleaseIndication() if signalling:
                 priority = signalling.usable_priority(message.priority)
-                uplink.on_release_indication(self, priority, message.cause)
+                is_in_handover = uplink.talker and uplink.talker.handover
+                if not (is_in_handover and self.handovers.on_release_in_new_bss(self, priority)):
+                    uplink.on_release_indication(self, priority, message.cause)
             case bssmap.EmergencyResetIndication():
                 sender = self._find_sender(self._decode_layer3(message.layer3), message.identity)
                 uplink.on_emergency_reset_indication(self, sender, uplink.rights_of(sender))

@@ -22,6 +22,7 @@ from msc.codec.base import Message
 from msc.codec.bssmap_ie import (
     DELAYED,
     IMMEDIATE,
+    Cause,
     CellStatus,
     Features,
     Segment,
@@ -180,6 +181,8 @@ class ResourceConnection:
                 self._on_result(message)
             case bssmap.VgcsAssignmentStatus():
                 self._on_status(message)
+            case bssmap.VgcsAssignmentFailure(cause=Cause.CALL_NON_EXISTENT):
+                self._leg.fail(f"the BSS does not know the call, as its {message.NAME} says")
             case bssmap.VgcsAssignmentFailure() | bssmap.ClearRequest():
                 cause = cause_text(type(message), message.cause)
                 reason = f"the BSS sent {message.NAME} with cause {cause}"
@@ -264,8 +267,8 @@ class ResourceConnection:
 
         If the BSS re-establishes cells itself, the timer is longer by `retry_max` (rule S9).
         """
-        timeouts = self._call.context.timeouts
-        seconds = timeouts.assignment + timeouts.retry_max * self._bss_reestablishes
+        context = self._call.context
+        seconds = context.queuing_time if self._bss_reestablishes else context.timeouts.assignment
         if lost := tuple(cell for cell in dict.fromkeys(cells) if self.states[cell] is UP):
             self._timer.start(seconds, self._on_timeout)
             for cell in lost:

@@ -16,6 +16,7 @@ from msc.sigtran.bssap import BssapPeer
 from msc.timers import Timer
 
 RESET_CIRCUIT_ATTEMPTS = 3
+_NEVER_BLOCKED = "the BSS acknowledged a blocking that the MSC did not ask for, so the MSC unblocks"
 _Acknowledgement = (
     bssmap.BlockingAcknowledge
     | bssmap.UnblockingAcknowledge
@@ -44,11 +45,15 @@ class BearerSupervision:
         send = self._bss.send
         match message:
             case bssmap.ResetIpResource():
+                self._bss.discard(f"the MSC acknowledges {message.NAME}", kind=Kind.NOTED)
                 self._reset_bearers(message, self.by_call_id, message.call_ids)
                 send(bssmap.ResetIpResourceAcknowledge(call_ids=message.call_ids))
             case bssmap.UnequippedCircuit():
                 codes = listed_circuits(message.circuit, message.circuit_list)
-                self._set_blocked(message, list(filter(self.circuits.is_known, codes)), True)
+                if not self._set_blocked(
+                    message, list(filter(self.circuits.is_known, codes)), True
+                ):
+                    self._report(f"{message.NAME} names no circuit that we have", codes, "unknown")
                 self._reset_bearers(message, self.by_circuit, codes)
             case bssmap.Block():
                 if self._set_blocked(message, self._known(message.circuit), True):
@@ -91,10 +96,13 @@ class BearerSupervision:
         first, circuit_list = message.circuit, getattr(message, "circuit_list", None)
         codes = self._known(first, circuit_list)
         if isinstance(message, bssmap.ResetCircuitAcknowledge) and first in self._awaiting_reset:
+            self._report("the BSS acknowledged RESET CIRCUIT", codes, "unblocked")
             self._end_reset(first)
         elif codes and isinstance(message, bssmap.BlockingAcknowledge):
+            self._report(_NEVER_BLOCKED, codes, "unblocked")
             self._bss.send(bssmap.Unblock(circuit=first))
         elif codes and isinstance(message, bssmap.CircuitGroupBlockingAcknowledge):
+            self._report(_NEVER_BLOCKED, codes, "unblocked")
             known = circuit_list_of(first, message.circuit_list[0] + 1, codes)
             self._bss.send(bssmap.CircuitGroupUnblock(circuit=first, circuit_list=known))
         else:
@@ -116,7 +124,10 @@ class BearerSupervision:
         """Return why we cannot use a circuit that the BSS has allocated, if we cannot."""
         if not self._known(code):
             return Cause.TERRESTRIAL_RESOURCE_UNAVAILABLE
-        return Cause.CIRCUIT_ALREADY_ALLOCATED if code in self.by_circuit else None
+        if code not in self.by_circuit:
+            return None
+        self._bss.discard(f"the BSS allocated circuit {code}, which is in use", kind=Kind.NOTED)
+        return Cause.CIRCUIT_ALREADY_ALLOCATED
 
     def _set_blocked(self, message: Message, codes: list[int], blocks: bool) -> bool:
         """Return whether there was any circuit to block or unblock."""

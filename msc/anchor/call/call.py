@@ -259,6 +259,8 @@ class Call:
 
     def _describe_talker(self, talker: Talker) -> dict[str, object]:
         channel = "dedicated" if talker.is_on_dedicated_channel else "group"
-        if talker.connection and (talker.connection.is_assigning or self.state is not N2):
+        if talker.connection and (
+            talker.connection.is_assigning or channel == "group" or self.state is not N2
+        ):
             channel = "unknown"
         return talker.describe() | {"confirmed": talker.is_confirmed, "channel": channel}

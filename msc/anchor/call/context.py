@@ -21,6 +21,11 @@ class MscContext:
     def new_timer(self) -> Timer:
         return Timer(self.timers)
 
+    @property
+    def queuing_time(self) -> float:
+        """How long the MSC waits for a BSS that has said that it needs more time."""
+        return self.timeouts.assignment + self.timeouts.retry_max
+
     def retry_delay(self, failures: int) -> float:
         """Return the wait before the next attempt, which doubles with each failure (rule S7)."""
         return min(self.timeouts.retry * (1 << min(failures - 1, 20)), self.timeouts.retry_max)
