@@ -17,13 +17,14 @@ from tests.helpers.race_cases import (
     SEEDS,
     case,
     release,
+    strictly,
     talk,
     without_u4,
     without_u7,
     without_u8,
 )
 from tests.helpers.races import Case, random_run, remember_codings
-from tests.helpers.simulation import DIALECTS, configured, speaking
+from tests.helpers.simulation import DIALECTS, choosing, configured, speaking
 
 
 @pytest.fixture(autouse=True)
@@ -112,6 +113,55 @@ def test_every_order_of_delivery_as_a_talker_changes_its_channel(name):
     assert runs > 5
 
 
+DRIVER_TALKS = [*NETWORK_CALL, ("north", *talk("driver"))]
+PREEMPTION = {"south": [talk("controller", EMERGENCY)]}
+STRICT = {
+    "the caller joins the group channel of its cell as it is pre-empted": (
+        "joins-in-cell",
+        [("msc", "fault", "delay", "ASSIGNMENT REQUEST"), *DRIVER_CALL],
+        {"north": [("wait", 1), release("driver")]} | PREEMPTION,
+    ),
+    "a dedicated talker joins the group channel of another cell as it is pre-empted": (
+        "joins-on-move",
+        DRIVER_CALL,
+        {"north": [("move", "driver", "1-102"), release("driver")]} | PREEMPTION,
+    ),
+    "a handover to the group channel meets a pre-emption": (
+        "group",
+        DRIVER_TALKS,
+        {"north": [TO_YARD]} | PREEMPTION,
+        ("north", "yard"),
+    ),
+    "a handover to a dedicated channel meets the talker's release": (
+        "release-indication",
+        DRIVER_TALKS,
+        {"north": [TO_SOUTH, release("driver")], "south": [release("driver")]},
+        ("north", "south"),
+    ),
+    "two BSSs grant the uplink before the MSC has answered": (
+        "early-grant",
+        NETWORK_CALL,
+        {"north": [talk("driver"), release("driver")], "south": [talk("controller")]},
+    ),
+    "a BSS reports a release that the MSC has commanded": (
+        "reports-release",
+        DRIVER_TALKS,
+        {"north": [talk("guard")], "south": [talk("controller")], "msc": [("remove_talker", 200)]},
+    ),
+}
+STRICT_CELLS = {"group.200.cells": ["1-101", "1-102", "1-201", "1-301"]}
+
+
+@pytest.mark.parametrize("has_circuits", [False, True])
+@pytest.mark.parametrize("name", STRICT)
+def test_every_order_of_delivery_with_strict_stubs(name, has_circuits):
+    choice, *moves = STRICT[name]
+    settings = MIXED | STRICT_CELLS | choosing(choice, has_circuits=has_circuits)
+    runs = Case(configured(settings), *moves).explore()
+    print(runs, "orders")
+    assert runs > 5
+
+
 ENDLESS = {"group.200.no_activity_timeout": 0}
 """Else the call would end, and a stuck uplink with it."""
 RELAYED = (
@@ -152,6 +202,14 @@ def test_no_single_loss_leaves_the_uplink_stuck(name, dialect):
     assert all(case.lose_each(seed) >= 8 for seed in range(1 + SEEDS // 200))
 
 
+@pytest.mark.parametrize("name", LOSSES)
+def test_no_single_loss_leaves_the_uplink_of_a_strict_stub_stuck(name):
+    settings, base, *moves = LOSSES[name]
+    for seed in range(1 + SEEDS // 200):
+        config = strictly(f"{name} {seed}", settings | ENDLESS, base)
+        assert Case(config, *moves).lose_each(seed) >= 8
+
+
 @pytest.mark.parametrize("remedy", [(Uplink, "_repeat_release"), (AnchorRole, "_may_be_lost")])
 def test_the_search_for_losses_has_teeth(monkeypatch, remedy):
     monkeypatch.setattr(*remedy, lambda *_: False)
@@ -185,6 +243,24 @@ def test_random_runs_with_lost_links_restarts_and_silent_cells(name):
         "talker.moved",
     ):
         assert seen[kind] >= 5, f"the runs hardly reach {kind}"
+
+
+@pytest.mark.timeout(0 if SEEDS > 150 else 300)
+@pytest.mark.parametrize("name", LARGE)
+def test_random_runs_with_strict_stubs(name):
+    """Each seed gives each stub other choices. A usual run takes a sixth of the seeds."""
+    seen = Counter()
+    for seed in range(SEEDS if SEEDS > 150 else SEEDS // 6):
+        config = strictly(f"{name} {seed}", *LARGE[name])
+        net = random_run(config, seed, has_loss=seed % 3 == 2)
+        seen.update(event["event"] for event in net.events)
+    assert seen["uplink.preempted"] and seen["talker.moved"] and seen["cell.down"]
+
+
+def test_the_search_sees_a_complaint_of_a_strict_stub():
+    scripts = {"msc": [("send", bytes.fromhex("00011f"), "north", 200)]}
+    with pytest.raises(AssertionError, match="north complains: UPLINK REQUEST: only a BSS"):
+        Case(configured(choosing("group")), NETWORK_CALL, scripts).explore()
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 from bss_stub.traffic import Traffic
 from msc.codec.base import Priority
 from msc.codec.gcc import State
+from msc.codec.identity import Cell
 from msc.control.operation import OperationError
 from tests.helpers.invariants import check_decisions
 from tests.helpers.simulation import Network, configured
@@ -96,6 +97,41 @@ def test_the_talker_answers_with_status(octets, cause):
     assert net.found(
         "talker.status", cause=cause, state="u2sr", attributes="originator|comm|uplink|downlink"
     )
+
+
+def test_an_erroneous_request_is_answered_with_its_own_failure_message():
+    net = Network(configured()).start_all()
+    net.operate("msc").fault("replace", "ASSIGNMENT REQUEST", octets=bytes.fromhex("000101"))
+    net.operate("north").call("driver", 200)
+    net.run()
+    assert sent(net, "ASSIGNMENT FAILURE", "north")[0]["octets"] == "000403040152"
+
+
+@pytest.mark.parametrize(
+    ("settings", "complete", "clear_requests"),
+    [
+        ({}, "0003022198", []),
+        ({"bss.north.circuits": "1-31"}, "0003022198", ["00042204010e"]),
+        ({"bss.north.circuit_allocation": "bss"}, "0006020100022198", ["00042204010e"]),
+    ],
+)
+def test_a_caller_on_the_group_channel_is_reported_only_with_circuits(
+    settings, complete, clear_requests
+):
+    net = in_call(settings)
+    assert [event["octets"] for event in sent(net, "ASSIGNMENT COMPLETE", "north")] == [complete]
+    assert [event["octets"] for event in sent(net, "CLEAR REQUEST", "north")] == clear_requests
+    assert net.mobile("driver").status == "talking"
+
+
+def test_a_mobile_can_move_on_to_a_third_bss_as_it_arrives():
+    net = Network(configured()).start_all()
+    net.mobile("driver").destination = Cell(1, 301)
+    net.nodes["north"].mobile_table._relocate(net.mobile("driver"), Cell(1, 201), None)
+    net.run()
+    assert [name for name in ("north", "south", "yard") if "driver" in net.nodes[name].mobiles] == [
+        "yard"
+    ]
 
 
 def test_t_mm_est_and_t_term_abort():

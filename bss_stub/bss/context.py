@@ -10,7 +10,7 @@ from bss_stub.bss.strict.sccp import AnsweringEndpoint
 from bss_stub.mobile import checks
 from bss_stub.mobile.radio import CellRadio
 from bss_stub.mobile.table import MobileTable
-from msc.codec import bssap
+from msc.codec import bssap, bssmap
 from msc.codec.base import Message
 from msc.codec.bssmap import Coding
 from msc.codec.bssmap_ie import Cause
@@ -28,6 +28,13 @@ FULL_RATE_CHANNEL = 0x98
 T_QUEUED = 0.2
 """With the choice `queuing`, a request waits this long for its channel."""
 _QUEUING_ALLOWED = 0x02
+FAILURES = {
+    # The error message for each type. CONFUSION answers all others (GSM 08.08 §3.1.19.5).
+    bssmap.AssignmentRequest.TYPE: bssmap.AssignmentFailure,
+    bssmap.HandoverRequest.TYPE: bssmap.HandoverFailure,
+    bssmap.VgcsSetup.TYPE: bssmap.VgcsSetupRefuse,
+    bssmap.VgcsAssignmentRequest.TYPE: bssmap.VgcsAssignmentFailure,
+}
 
 
 def decode(data: bytes, coding: Coding) -> Message:
@@ -65,6 +72,11 @@ class BssContext(BssapPeer):
 
     def set_decoder(self, port: BssapPort) -> None:
         port.decode = decode
+
+    def error_message(self, cause: int, data: bytes) -> Message:
+        if data[:1] == bssap.BSSMAP and len(data) > 2 and data[2] in FAILURES:
+            return FAILURES[data[2]](cause=cause)
+        return super().error_message(cause, data)
 
     def lost_talker_cause(self, has_talker_priority: bool = False) -> Cause:
         """GSM 08.08 §3.1.24.1 has the cause 0x00. The draft and osmo-bsc have 0x01."""

@@ -166,9 +166,10 @@ class MobileTable:
         if snapshot:
             _restore(mobile, snapshot)
         command = bytes.fromhex(snapshot.command) if snapshot and snapshot.command else None
+        self.mobiles[name] = mobile  # First, because the mobile may move on as soon as it enters.
         if fault := self._enter(mobile, cell, command):
+            del self.mobiles[name]
             raise MobileError(fault)
-        self.mobiles[name] = mobile
         if snapshot is None:
             mobile.attach()
         return mobile

@@ -50,6 +50,32 @@ def check_at_rest(net, with_emergency_mode=True):
         assert talking == recorded, f"{talking} talk, and the anchor has {recorded}"
 
 
+_AFTER_RESET = (
+    "no link leads to",
+    "before the RESET procedure was done",
+    "replaces a call that is still running",
+)
+"""A link has gone, a request has crossed RESET, or an old RESET ACKNOWLEDGE has passed as new."""
+_AFTER_LOSS = (
+    "did not finish clearing in time",
+    "replaces a call that is still running",
+    "already has a channel for the call",
+    "belongs to another connection",
+)
+"""What follows if CLEAR COMMAND or the release of a connection is lost."""
+
+
+def check_no_complaint(net, has_loss=False):
+    """A strict stub complains of the MSC only if a RESET or a lost message explains it."""
+    strict = {bss.name for bss in net.config.bss if bss.stub.is_strict}
+    was_reset = {event["node"] for event in net.found("bss.down")}
+    for event in net.found("message.discarded"):
+        explained = _AFTER_RESET * (event["node"] in was_reset) + _AFTER_LOSS * has_loss
+        assert event["node"] not in strict or any(text in event["reason"] for text in explained), (
+            f"{event['node']} complains: {event['reason']}"
+        )
+
+
 def check_usable(net):
     """Once every user has let go, a listener in each BSS gets the uplink within three tries."""
 

@@ -1,13 +1,14 @@
 """The cases of the race search, and ways to remove a rule so that the search must fail."""
 
 import os
+from random import Random
 
 from msc.anchor.call.uplink import Uplink
 from msc.anchor.rules import uplink
 from msc.codec.base import Priority
 from msc.codec.identity import Cell
 from tests.helpers.races import Case
-from tests.helpers.simulation import configured, speaking
+from tests.helpers.simulation import STRICT_CHOICES, configured, speaking
 
 NORMAL, PRIVILEGED, EMERGENCY = Priority
 SEEDS = int(os.environ.get("VGCS_SEEDS", "150"))
@@ -116,6 +117,31 @@ LARGE = {
     "relays": ({"subscriber.guard.groups": MIXED["subscriber.guard.groups"]}, "relay.toml"),
     "plain relays": ({"bss.harbour.stub": PLAIN, "bss.hills.msc": "east"}, "relay.toml"),
 }
+
+
+_BSS_NAMES = {
+    "railway.toml": ("north", "south", "yard"),
+    "relay.toml": ("central", "harbour", "hills"),
+}
+
+
+def strictly(seed, settings, base="railway.toml"):
+    """Return a lab in which each stub makes three of STRICT_CHOICES, with circuits or over IP.
+
+    The keys of a stub that `settings` has still count, so a BSS without talker priority stays so.
+    """
+    random, settings = Random(seed), dict(settings)
+    settings["group.200.assignment"] = random.choice(["immediate", "delayed"])
+    for name in _BSS_NAMES[base]:
+        own = {"circuits": "1-31"} if random.random() < 0.5 else {}
+        own |= {"stub.radio_time": 0.5} if random.random() < 0.3 else {}
+        for choice in random.sample(list(STRICT_CHOICES.values()), 3):
+            own |= choice["bss"]
+            settings |= {f"msc.{key}": value for key, value in choice["msc"].items()}
+        if settings.get(f"bss.{name}.coding") == "draft":  # The draft is later than Release 96.
+            own.pop("stub.release_96", None)
+        settings |= {f"bss.{name}.{key}": v for key, v in own.items()}
+    return configured(settings, base)
 
 
 def without_u4(patch):

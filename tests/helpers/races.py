@@ -14,6 +14,7 @@ from msc.events import DEBUG, INFO
 from tests.helpers.invariants import (
     check_at_rest,
     check_decisions,
+    check_no_complaint,
     check_usable,
     check_vocabulary,
     wind_up,
@@ -156,6 +157,7 @@ def finish_after_loss(net):
     check_at_rest(net, with_emergency_mode=False)
     check_decisions(net)
     wind_up(net)
+    check_no_complaint(net, has_loss=True)
 
 
 def finish(net):
@@ -167,6 +169,7 @@ def finish(net):
     check_at_rest(net)
     check_decisions(net)
     wind_up(net)
+    check_no_complaint(net)
 
 
 def _random_action(net, random):

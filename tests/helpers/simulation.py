@@ -149,7 +149,10 @@ class Network:
 
     def _is_lost(self, frame):
         if self.loss > 0 and isinstance(message := m3ua.decode(frame), m3ua.Data):
-            self.loss -= bool(getattr(sccp.decode(message.payload), "data", None))
+            unit = sccp.decode(message.payload)
+            # After a lost CC, only SCCP's inactivity test frees the BSS's end, minutes later.
+            is_confirm = isinstance(unit, sccp.ConnectionConfirm)
+            self.loss -= bool(getattr(unit, "data", None)) and not is_confirm
             return not self.loss
         return False
 

@@ -4,7 +4,7 @@ Every complaint about the MSC is logged as `message.discarded`, even if the BSS 
 """
 
 from bss_stub.bss.circuits import BearerRequest
-from bss_stub.bss.context import BssContext
+from bss_stub.bss.context import FAILURES, BssContext
 from bss_stub.bss.strict.coding import ErroneousMessage, MessageReader
 from bss_stub.bss.strict.requests import RefusedRequest, check_request, find_faults
 from bss_stub.bss.strict.supervision import CircuitSupervision
@@ -16,13 +16,6 @@ from msc.codec.layer3 import Layer3
 from msc.events import Kind
 from msc.sigtran.bssap import CLEAR_COMPLETE_SENT, BssapConnection, BssapPort
 
-_FAILURES = {
-    # The error message for each type of message. CONFUSION answers all others (§3.1.19.5).
-    bssmap.AssignmentRequest.TYPE: bssmap.AssignmentFailure,
-    bssmap.HandoverRequest.TYPE: bssmap.HandoverFailure,
-    bssmap.VgcsSetup.TYPE: bssmap.VgcsSetupRefuse,
-    bssmap.VgcsAssignmentRequest.TYPE: bssmap.VgcsAssignmentFailure,
-}
 _CIPHER_MODE_COMMAND, _CIPHER_MODE_REJECT, _CAUSE = 0x53, 0x59, 0x04
 _CONNECTIONLESS = bytes.fromhex("18 32 3a 50 52 5a")
 """The connectionless messages of an MSC whose elements the codec does not read."""
@@ -90,10 +83,10 @@ class StrictReceiver:
             assert isinstance(port, BssapConnection)
             if self.supervision.change_circuit(port):
                 return
-        if not isinstance(message, bssmap.Uncoded):
+        if not isinstance(message, bssmap.Uncoded | bssmap.ResetIpResource):
             reason = "it does not fit the state of the BSS"
             self._reject(port, ErroneousMessage(reason, Cause.PROTOCOL_ERROR, 1))
-        elif message.code == _CIPHER_MODE_COMMAND:
+        elif isinstance(message, bssmap.Uncoded) and message.code == _CIPHER_MODE_COMMAND:
             self._log(port, "the stub cannot cipher", Kind.NOTED)
             self._send_error(port, Cause.CIPHERING_NOT_SUPPORTED, 0)
         else:
@@ -115,8 +108,8 @@ class StrictReceiver:
     def _send_error(self, port: BssapPort, cause: int, pointer: int) -> None:
         data = self._data
         code = data[2] if data[:1] == bssap.BSSMAP and len(data) > 2 else None
-        if code in _FAILURES:
-            port.send(_FAILURES[code](cause=cause))
+        if code in FAILURES:
+            port.send(FAILURES[code](cause=cause))
         elif code == _CIPHER_MODE_COMMAND:
             port.send_octets(
                 bssap.BSSMAP + prefixed(bytes([_CIPHER_MODE_REJECT, _CAUSE, 1, cause]))
