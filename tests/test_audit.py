@@ -22,7 +22,14 @@ from tests.helpers.race_cases import (
     without_u7,
 )
 from tests.helpers.recording import findings, recording, roaming_run, saved, told
-from tests.helpers.simulation import DIALECTS, Network, configured, speaking
+from tests.helpers.simulation import (
+    DIALECTS,
+    STRICT_CHOICES,
+    Network,
+    choosing,
+    configured,
+    speaking,
+)
 from tests.helpers.support import CAPTURE, EXAMPLE, command
 from tests.helpers.wrappings import pcap_file
 from vgcs_lab.audit.rules import Rule
@@ -124,6 +131,20 @@ def test_runs_with_many_handovers_are_clean_in_the_gsm_r_profile(tmp_path, name)
         found = [result for result in results if result.whose]
         assert not found, f"seed {seed}\n{told(found)}"
     assert handovers
+
+
+@pytest.mark.timeout(0 if SEEDS > 150 else 300)
+@pytest.mark.parametrize("choice", STRICT_CHOICES)
+def test_runs_in_the_strict_dialect_are_clean(tmp_path, choice):
+    for seed in range(2 if SEEDS <= 150 else SEEDS):
+        settings = choosing(choice, has_circuits=seed % 2 == 0)
+        settings["group.200.assignment"] = "delayed" if seed % 4 in (1, 2) else "immediate"
+        with recording(is_far=seed % 3 == 1):
+            net = roaming_run(configured(settings), seed, steps=300)
+        results = list(AuditRun(saved(net, tmp_path / "x")).results())
+        assert any("talked in" in result.detail for result in results)
+        found = [result for result in results if result.whose]
+        assert not found, f"seed {seed}\n{told(found)}"
 
 
 @pytest.mark.parametrize(

@@ -257,6 +257,17 @@ def test_a_talker_that_arrives_from_outside_the_capture_lets_go(s):
     s.south.up(ASK).down(REJECT)
 
 
+@lawful()
+def test_a_release_is_held_back_while_the_new_bss_may_still_report_the_group_channel(s):
+    new = hand_over(s, s.north)
+    s.north.down(SUCCEEDED)
+    new.up(dtap("060e 00"))
+    s.north.down(FREE).up(ASK).down(GRANT).up(confirmation(SHUNTER))
+    s.south.down(SEIZED)
+    new.clear()
+    return s.north
+
+
 @story()
 def test_the_talker_lets_go_during_its_handover(s):
     s.north.up(raw(REQUIRED))
@@ -327,6 +338,28 @@ def test_a_request_on_the_cells_connection_is_answered_on_the_calls(s):
     s.north.down(SEIZED)
     s.cells[1].up(TERMINATE)
     s.south.down(TERMINATION)
+
+
+@story(Rule.WRONG_TERMINATOR, is_proven=False)
+def test_a_request_may_have_crossed_a_dispatchers_termination(s):
+    s.south.up(priority_request(CONTROLLER, 1)).down(raw("27 6a01"))
+    s.north.down(raw("4d 040109 6a01"))
+    s.south.up(TERMINATE, PERFORMED).down(TERMINATION)
+
+
+@story()
+def test_a_request_in_the_old_bss_is_answered_in_the_new_one(s):
+    s.north.up(raw(REQUIRED), TERMINATE)
+    new = hand_over(s, s.north, asks=False)
+    s.north.down(SUCCEEDED)
+    new.down(TERMINATION)
+    s.end()
+
+
+@story(stays=True)
+def test_a_request_crosses_the_clearing_of_a_caller_that_has_left_the_area(s):
+    s.caller.up(raw(REQUIRED), TERMINATE).down(raw("1a 040127")).clear(0x27)
+    s.end()
 
 
 @story()
@@ -584,6 +617,17 @@ def end_the_call(s):
     s.caller.down(TERMINATION)
 
 
+def clear_the_cells_first(s):
+    s.cells[1].down(CLEAR)
+    s.south.down(CLEAR)
+    for line in (s.cells[1], s.south):
+        line.up(CLEARED).release()
+
+
+def clear_another_cell(s):
+    s.cells[1].clear()
+
+
 def keep_the_talker(s):
     s.caller.clear()
     s.let_go(s.north)
@@ -604,6 +648,8 @@ def free_it_later(s):
     [
         ([free_the_uplink, free_the_uplink], ["REMARK", "FAIL"]),
         ([end_the_call, end_the_call], ["REMARK", "FAIL"]),
+        ([clear_the_cells_first] * 2, ["REMARK", "FAIL"]),
+        ([clear_another_cell] * 2, []),
         ([keep_the_talker, free_the_uplink, free_the_uplink], ["REMARK", "REMARK"]),
         ([free_it_after_the_clearing] * 2, ["REMARK", "REMARK"]),
         ([free_it_later] * 2, []),

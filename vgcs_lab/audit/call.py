@@ -277,6 +277,8 @@ class Call:
             case bssmap.HandoverComplete():
                 handover = self._handovers.completed(connection, self._talker)
                 self._channels.handed_in(connection, entry, handover.old if handover else None)
+                if handover:  # An answer to TERMINATION REQUEST would now go to the new BSS.
+                    self._termination.talker_changed(handover.bss)
 
     @staticmethod
     def _refused(connection: CallConnection) -> None:
@@ -410,6 +412,8 @@ class Call:
         uplink.resume(connection)
         if talker and talker.connection is connection:
             talker.connection = None
+            if cause != Cause.CALL_CONTROL:  # The MSC has removed the talker for another reason.
+                self._termination.talker_changed(connection.bss)
 
     def _note_clearing(self, leg: CallLeg, entry: Entry, cause: int) -> None:
         """Note that the call may be over, although another BSS is still in an assignment.

@@ -88,6 +88,9 @@ class ChannelChecks:
         """Handle HANDOVER COMPLETE. `old` is the connection that the talker has come from."""
         if getattr(connection.opener, "reference", None):
             connection.may_join_until = entry.time + MAX_TRANSIT
+            connection.assigned = entry.time
+            if leg := self._uplink.legs.get(connection.bss):
+                leg.joining_connection = connection
         if old is None:
             return
         # After a directed retry, the old connection's assignment and set-up get no answer.
@@ -123,21 +126,33 @@ class ChannelChecks:
         self._join = _Join(connection, request)
 
     def take(self, connection: CallConnection, entry: Entry, message: Message) -> None:
-        """Check whether the MSC's first reaction to that CLEAR REQUEST drops the talker."""
+        """Check whether the MSC's reaction to that CLEAR REQUEST drops the talker."""
         if (join := self._join) is None:
             return
-        if connection is join.connection and not isinstance(message, gcc.Termination):
-            join.is_cleared |= isinstance(message, bssmap.ClearComplete)
-            return
-        self._join = None
         is_ending = isinstance(message, gcc.Termination) or (
-            isinstance(message, bssmap.ClearCommand) and connection.is_shared
+            isinstance(message, bssmap.ClearCommand)
+            and isinstance(connection.opener, bssmap.VgcsSetup)
         )
-        is_dropped = is_ending or isinstance(message, bssmap.UplinkReleaseCommand)
-        if is_dropped and entry.time - join.request.time <= ANSWER_WINDOW:
+        is_from_msc = entry.source == self._record.msc
+        is_talkers_bss = connection.bss == join.connection.bss
+        if entry.time - join.request.time > ANSWER_WINDOW:
+            self._note_kept(join)
+        elif is_ending or isinstance(message, bssmap.UplinkReleaseCommand):
+            self._join = None
             self._report_drop(join, entry)
+        elif is_from_msc:
+            if is_talkers_bss and isinstance(message, gcc.GroupControl):
+                self._note_kept(join)
+        elif connection is join.connection and isinstance(message, bssmap.ClearComplete):
+            join.is_cleared = True
         elif join.is_cleared:
-            self._history.dropped.put(self._key(join), None)
+            self._note_kept(join)
+        else:
+            self._join = None  # Whatever the MSC does next may be its reaction to this message.
+
+    def _note_kept(self, join: _Join) -> None:
+        self._join = None
+        self._history.dropped.put(self._key(join), None)
 
     def _key(self, join: _Join) -> tuple[str, str]:
         return self._record.msc, join.connection.channel_report

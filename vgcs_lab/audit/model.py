@@ -37,7 +37,10 @@ class CallConnection:
     is_joining: bool = False
     """Its mobile is on the way to the group channel."""
     assigned: float = -inf
-    """When the BSS answered ASSIGNMENT REQUEST. It is infinite while the answer is awaited."""
+    """When the BSS answered ASSIGNMENT REQUEST, or completed a handover into the call.
+
+    It is infinite while the answer to ASSIGNMENT REQUEST is awaited.
+    """
     channel_report: str = ""
     """The name of the last message that reported a new channel for its mobile."""
     may_join_until: float = -inf
@@ -53,7 +56,7 @@ class CallConnection:
         return isinstance(self.opener, bssmap.VgcsSetup | bssmap.VgcsAssignmentRequest)
 
     def is_in_assignment(self, now: float) -> bool:
-        """Tell whether the MSC may still be waiting for the answer to ASSIGNMENT REQUEST."""
+        """Tell whether the MSC may still be waiting to learn which channel the mobile has got."""
         return not self.is_cleared and now <= self.assigned + REACTION_TIME
 
 
@@ -114,6 +117,11 @@ class CallLeg:
     @property
     def name(self) -> str:
         return self.connection.bss
+
+    def may_be_deferred(self, now: float) -> bool:
+        """Tell whether the MSC may hold commands back for a mobile that is changing channel."""
+        joining = self.joining_connection
+        return self.connection.is_joining or bool(joining and joining.is_in_assignment(now))
 
     @property
     def is_held(self) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from msc.codec import gcc
+from msc.codec import bssmap, gcc
 from msc.codec.base import NORMAL
 from msc.codec.bssmap_ie import Features
 from vgcs_lab.audit.findings import Finding, cite, frame
@@ -14,6 +14,8 @@ from vgcs_lab.capture.correlation import DecodedMessage
 from vgcs_lab.capture.entry import Entry
 
 _ANSWER = "termination"
+_ENDING = gcc.Termination.NAME, bssmap.ClearCommand.NAME, bssmap.ClearComplete.NAME
+_CROSSED = "Other messages came in between, so the network may have ended the call by itself."
 
 
 @dataclass
@@ -125,15 +127,17 @@ class TerminationChecks:
         if not open_request.is_answered_on(connection):
             self._request = open_request
             return False
-        between = (
+        between = [
             r for r in self._record.recent if frame(open_request.entry) < frame(r) < frame(entry)
-        )
+        ]
         went_on = any(r.source == entry.source and r.title != entry.title for r in between)
         if (objection := open_request.objection) and not (
             open_request.may_be_discarded and went_on
         ):
             objection.text += f". The MSC accepted it with {cite(entry)}."
             objection.evidence.append(entry)
+            if any(other.title not in _ENDING for other in between):
+                objection.doubt = objection.doubt or _CROSSED
             self._record.report(objection)
         return True
 

@@ -89,7 +89,7 @@ class Uplink:
 
     def _suspect_missing_seized(self, leg: CallLeg, talker: Talker) -> None:
         pending = self.record.resolve(leg.name, talker)
-        if not leg.connection.is_joining:
+        if not leg.may_be_deferred(talker.start.time):
             self.record.suspect(leg.name, pending)
 
     def grant(self, leg: CallLeg, talker: Talker) -> None:
@@ -99,7 +99,7 @@ class Uplink:
         for other in self.legs.values():
             is_holder = bool(old and old.bss == other.name)
             pending = record.pending(other.name, _STATE)
-            if pending and not (is_holder or other.connection.is_joining or other is leg):
+            if pending and not (is_holder or other.may_be_deferred(entry.time) or other is leg):
                 told = pending.evidence[-1]
                 if told.title == bssmap.UplinkReleaseCommand.NAME and frame(told) < frame(asked):
                     other.missed_release = pending
