@@ -317,6 +317,15 @@ def test_a_queued_assignment_excuses_a_set_up_without_an_answer(tmp_path):
     assert verdicts(audited(s, tmp_path)) == []
 
 
+@story()
+def test_a_caller_is_lost_before_its_answer_and_cleared_late(s):
+    line = caller(s)
+    s.wait(4)
+    line.up(RADIO_FAILURE)
+    s.wait(4)
+    line.clear()
+
+
 def test_a_queued_cell_makes_a_set_up_without_an_answer_a_remark(tmp_path):
     s = Story()
     caller(s)

@@ -293,7 +293,9 @@ class Call:
         connection.awaited.pop(Rule.NOT_CLEARED, None)
         self._expect(connection, Rule.CLEAR_REQUEST_UNANSWERED, entry, "no CLEAR COMMAND")
         has_joined = cause == Cause.JOINED_GROUP_CALL_CHANNEL
-        if connection.assigned == inf and not has_joined:  # For example, the queue's T11 expired.
+        # A caller that is lost early, or in an assignment that may be queued, is owed no answer.
+        is_early = entry.time - connection.first.time <= MAX_TRANSIT
+        if (is_early or connection.assigned == inf) and not has_joined:
             connection.awaited.pop(Rule.SETUP_UNANSWERED, None)
         if talker and talker.connection is connection:
             if has_joined:
