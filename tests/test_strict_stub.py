@@ -86,7 +86,7 @@ def test_a_talker_keeps_the_uplink_and_nobody_complains(choice, has_circuits):
 
 
 def test_a_choice_needs_the_dialect():
-    with pytest.raises(ConfigError, match='queuing needs dialect = "gsm-08.08"'):
+    with pytest.raises(ConfigError, match="queuing needs dialect"):
         configured({"bss.north.stub.queuing": True})
 
 

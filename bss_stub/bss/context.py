@@ -75,7 +75,8 @@ class BssContext(BssapPeer):
 
     def error_message(self, cause: int, data: bytes) -> Message:
         if data[:1] == bssap.BSSMAP and len(data) > 2 and data[2] in FAILURES:
-            return FAILURES[data[2]](cause=cause)
+            failure: Message = FAILURES[data[2]](cause=cause)
+            return failure
         return super().error_message(cause, data)
 
     def lost_talker_cause(self, has_talker_priority: bool = False) -> Cause:
