@@ -6,8 +6,10 @@ import pytest
 
 from msc.anchor.call.anchor_role import AnchorRole
 from msc.anchor.call.uplink import Uplink
+from tests.helpers.invariants import check_no_talker_is_dropped
 from tests.helpers.race_cases import (
     CASES,
+    CROWDED,
     DEDICATED,
     DRIVER_CALL,
     EMERGENCY,
@@ -257,6 +259,17 @@ def test_random_runs_with_strict_stubs(name):
     assert seen["uplink.preempted"] and seen["talker.moved"] and seen["cell.down"]
 
 
+def run_crowded(seeds):
+    config = configured(CROWDED)
+    for seed in range(seeds):
+        check_no_talker_is_dropped(random_run(config, seed))
+
+
+@pytest.mark.timeout(0 if SEEDS > 150 else 300)
+def test_random_runs_drop_no_talker_for_the_release_of_another():
+    run_crowded(SEEDS // 3)
+
+
 def test_the_search_sees_a_complaint_of_a_strict_stub():
     scripts = {"msc": [("send", bytes.fromhex("00011f"), "north", 200)]}
     with pytest.raises(AssertionError, match="north complains: UPLINK REQUEST: only a BSS"):
@@ -275,6 +288,10 @@ def test_the_checker_has_teeth(monkeypatch, remove, name):
     remove(monkeypatch)
     with pytest.raises(AssertionError, match=r"(?s)^AssertionError.*order: .*UPLINK REQUEST"):
         case(name).explore()
-    config = configured(*LARGE["mixed"])
-    with pytest.raises(AssertionError, match=r"(?s)^seed \d+: AssertionError.*UPLINK REQUEST"):
-        [random_run(config, seed) for seed in range(150)]
+    if remove is without_u7:  # UPLINK RELEASE COMMAND makes all agree again, but drops the talker.
+        with pytest.raises(AssertionError, match="was dropped"):
+            run_crowded(150)
+    else:
+        config = configured(*LARGE["mixed"])
+        with pytest.raises(AssertionError, match=r"(?s)^seed \d+: AssertionError.*UPLINK REQUEST"):
+            [random_run(config, seed) for seed in range(150)]

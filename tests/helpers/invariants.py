@@ -151,3 +151,22 @@ def wind_up(net):
         assert not node.calls, f"{name} still has a call"
         assert not node.stack.sccp.count(), f"{name} still has a connection"
         assert len(net.timers[name]) == links, f"{name} still has a timer"
+
+
+def check_no_talker_is_dropped(net):
+    """One talker's release does not cost another the uplink, in the default dialect.
+
+    There are two exceptions. After an emergency reset, both talkers can have the same priority.
+    And a BSS releases a request whose answer is overdue. An earlier request of a mobile can be
+    answered late, so its last two requests count.
+    """
+    requests, explained = {}, {}
+    for n, event in enumerate(net.events):
+        call, name, reason = event.get("call"), event.get("subscriber"), event["reason"]
+        is_overdue = reason.startswith("the MSC did not answer UPLINK REQUEST")
+        if is_overdue or event["event"] in ("uplink.withdrawn", "emergency.reset"):
+            explained[call] = n
+        elif event.get("change") in ("requesting", "calling"):
+            requests[name] = requests.get(name, (0, 0))[1], n
+        elif event.get("change") == "evicted" and reason == "the MSC released the uplink":
+            assert explained.get(call, 0) > requests[name][0], f"{name} was dropped"

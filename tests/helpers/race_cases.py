@@ -119,6 +119,17 @@ LARGE = {
 }
 
 
+CROWDED = {
+    f"subscriber.{name}.{key}": value
+    for name in ("driver", "shunter", "controller", "guard", "lookout")
+    for key, value in (("cell", "1-101"), ("groups", MIXED["subscriber.guard.groups"]))
+} | {
+    "msc.release_to_sender": True,
+    "group.200.cells": ["1-101", "1-102", "1-301"],
+    "bss.yard.stub": PLAIN,
+}
+"""All mobiles start in one cell and may pre-empt, so a release often crosses a pre-emption."""
+
 _BSS_NAMES = {
     "railway.toml": ("north", "south", "yard"),
     "relay.toml": ("central", "harbour", "hills"),
