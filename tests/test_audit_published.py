@@ -617,6 +617,21 @@ def test_the_msc_answers_clear_request_with_an_sccp_release(s):
     s.cells[1].up(raw("22 040120")).release()
 
 
+@story(stays=True)
+def test_a_termination_request_comes_just_before_the_talker_joins(s):
+    s.caller.up(TERMINATE, PERFORMED, JOINED).down(TERMINATION)
+    s.end()
+
+
+@story(stays=True, features=PLAIN)
+def test_a_pre_emption_comes_just_before_the_talker_joins(s):
+    yard = s.line(YARD).down(raw(f"04 {GROUP} 690101")).up(raw("05 690101"))
+    yard.down(raw("4d 040109 6a00")).up(priority_request(CONTROLLER, 1))
+    s.caller.up(PERFORMED, JOINED)
+    yard.down(raw("27 6a01"))
+    s.north.down(FREE, SEIZED)
+
+
 def free_the_uplink(s):
     s.south.down(FREE)
     s.north.down(FREE)

@@ -446,6 +446,25 @@ def test_a_bss_that_is_set_up_again_is_in_the_same_call(s):
     s.ask(s.south, SHUNTER)
 
 
+def refuse_the_driver_in_a_bss_that_was_set_up_again(s, is_north_heard):
+    s.let_go(s.north)
+    set_up_again(s)
+    s.talk(s.south, DRIVER)
+    if is_north_heard:
+        s.north.up(bssmap.UplinkRequest()).down(bssmap.UplinkRejectCommand(cause=9))
+    s.south.up(ENDING).down(gcc.TerminationReject(cause=23))
+
+
+@story()
+def test_a_call_may_have_started_anew_while_its_other_bss_was_unreachable(s):
+    refuse_the_driver_in_a_bss_that_was_set_up_again(s, is_north_heard=False)
+
+
+@story(Rule.NOT_TERMINATED)
+def test_the_other_bss_shows_that_the_call_and_its_originator_are_the_same(s):
+    refuse_the_driver_in_a_bss_that_was_set_up_again(s, is_north_heard=True)
+
+
 @story(has_rival=True)
 def test_the_first_of_two_callers_talks_twice_and_ends_the_call(s):
     s.let_go(s.north)

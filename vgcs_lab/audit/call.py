@@ -101,6 +101,8 @@ class Call:
         if entry.title:
             record.recent.append(entry)
         leg = self.uplink.legs.get(connection.bss)
+        if leg and not is_from_msc:
+            leg.last_heard = frame(entry)
         leg = leg if leg and leg.connection is connection else None
         if not is_from_msc and (isinstance(message, _SETUP_ANSWERS) or not connection.is_cleared):
             for rule in _FIRST_ANSWERS:
@@ -211,6 +213,8 @@ class Call:
                 if talker.bss == connection.bss:
                     talker.is_originator = bool(told.attributes & gcc.Attributes.ORIGINATOR)
             case gcc.TerminationRequest() as request if self.reference and not self.ending:
+                if self._may_be_in_later_call(connection.bss):
+                    self._termination.originator = None
                 if not self.is_ended_by_anchor:
                     self._termination.asked(connection, decoded, request, self.reference)
             case gcc.TerminationReject() as reject:
@@ -231,6 +235,20 @@ class Call:
                 connection.awaited.pop(Rule.CLEAR_UNANSWERED, None)
             case _:
                 self._on_resource(connection, decoded, message, leg)
+
+    def _may_be_in_later_call(self, bss: str) -> bool:
+        """Tell whether a BSS was set up late, and no earlier BSS has been heard since.
+
+        The call may then have ended while those BSSs were unreachable, and have been started anew.
+        """
+        legs = self.uplink.legs
+        if not (self.up and bss in legs):
+            return False
+        joined = frame(legs[bss].connection.first)
+        return joined > frame(self.up) and not any(
+            frame(other.connection.first) < frame(self.up) and other.last_heard > joined
+            for other in legs.values()
+        )
 
     def _on_resource(
         self,
@@ -300,7 +318,9 @@ class Call:
         if talker and talker.connection is connection:
             if has_joined:
                 talker.connection = None
-                if not (talker.freed or self.ending or self.may_be_over):
+                is_asked = any(each.requests for each in uplink.legs.values())
+                is_asked |= self._termination.is_awaited(entry.time)
+                if not (is_asked or talker.freed or self.ending or self.may_be_over):
                     self._channels.joined(connection, entry)
             elif (
                 cause == NO_CAUSE

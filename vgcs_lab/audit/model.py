@@ -98,6 +98,8 @@ class CallLeg:
     """The last UPLINK SEIZED COMMAND, as long as nothing has shown that its talker is gone."""
     was_rejected: bool = False
     was_told: bool = False
+    last_heard: int = 0
+    """The frame of this BSS's last message in the call."""
     requests: list[Request] = field(default_factory=list)
     unannounced: list["Talker"] = field(default_factory=list)
     """The talkers in other BSSs that the MSC has yet to announce to this one."""

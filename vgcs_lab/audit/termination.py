@@ -92,6 +92,10 @@ class TerminationChecks:
             connection, entry, objection, not (talker and is_talkers and talker.has(priority))
         )
 
+    def is_awaited(self, now: float) -> bool:
+        """Tell whether the MSC may be about to accept a request."""
+        return bool(self._request and now - self._request.entry.time <= ANSWER_WINDOW)
+
     def rejected(self, connection: CallConnection, entry: Entry, cause: int) -> None:
         self._request, pending = None, self._record.resolve(connection.bss, _ANSWER)
         if pending and cause == gcc.Cause.NOT_ORIGINATOR:
