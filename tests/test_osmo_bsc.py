@@ -134,6 +134,48 @@ async def test_a_talker_is_handed_over_from_a_stub_and_heard(osmocom, channel):
         await controller.expect("idle", cause=16)
 
 
+@pytest.mark.parametrize(
+    ("channel", "ending"), [("dedicated", "CLEAR COMMAND"), ("group", "HANDOVER SUCCEEDED")]
+)
+async def test_a_talker_is_handed_out_to_a_stub_and_heard(osmocom, channel, ending):
+    settings = await attach(osmocom, "direct-tcp") | {"msc.caller_channel": channel}
+    async with Lab(SHIPPED / "bsc.toml", settings) as lab:
+        msc, bsc, driver = lab.msc(), lab.bss("bsc"), lab.mobile("driver")
+        assert await driver.start_call(200)
+        await msc.expect("talker.channel", channel=channel)
+        await driver.move("stub")
+        await bsc.expect("HANDOVER REQUIRED", preferred_cells="2-201")
+        await bsc.expect("HANDOVER COMMAND")
+        await bsc.expect(ending)
+        await msc.expect("is busy", subscriber="driver", cell="2-201")
+        await driver.expect("is talking", cell="2-201")
+        for listener in (lab.mobile("controller"), lab.mobile("chief")):
+            await listener.leave()
+            await listener.expect("idle")
+            await listener.join(200)
+            await listener.expect("hears", speaker="driver")
+        await msc.expect("is busy", subscriber="driver")
+        await driver.terminate()
+        await driver.expect("idle", cause=16)
+        assert not lab.journal.unexpected_errors()
+
+
+async def test_a_talker_that_does_not_reach_the_stub_returns_to_its_channel(osmocom):
+    settings = await attach(osmocom, "direct-tcp") | {"msc.caller_channel": "dedicated"}
+    async with Lab(SHIPPED / "bsc.toml", settings) as lab:
+        msc, bsc, driver = lab.msc(), lab.bss("bsc"), lab.mobile("driver")
+        assert await driver.start_call(200)
+        await msc.expect("talker.channel")
+        await msc.fault("delay", "HANDOVER COMMAND", seconds=60)
+        await driver.move("stub")
+        await msc.expect("fault.injected")
+        await lab.bss("stub").cell("2-201", "failed")
+        await msc.clear_faults()
+        await bsc.expect("HANDOVER FAILURE")
+        await driver.expect("stayed", status="talking")
+        await msc.expect("is busy", subscriber="driver", cell="1-101")
+
+
 @pytest.mark.parametrize("interruption", ["terminate", "preempt", "remove", "release"])
 async def test_a_caller_that_goes_in_its_assignment_leaves_the_cell_in_order(osmocom, interruption):
     settings = await attach(osmocom, "direct-tcp") | {"bss.bsc.stub.radio_time": 0.9}

@@ -253,9 +253,6 @@ class MobileActor(Actor):
     async def _check_move(self, place: str) -> None:
         if (bss := self._bss_of(place)) not in self._lab.hosts:
             raise NotDrivenError(f"a mobile of the lab cannot get into a real cell of {bss}")
-        is_talking = any("talking" in state["is"] for state in await self._states())
-        if is_talking and self._host not in self._lab.stubs:
-            raise NotDrivenError("the lab's radio cannot make a real BSC start a handover")
 
     async def _prepare(self, operation: str) -> None:
         """A mobile can act in a call only once its cell has told it of the call."""

@@ -12,6 +12,7 @@ from msc.codec.endpoint import Endpoint
 from msc.codec.identity import CallReference, Cell
 from msc.codec.layer3 import Layer3
 from msc.timers import Timer
+from vgcs_lab.radio import measurements
 from vgcs_lab.radio.rsl import Ie, Rsl, Type
 
 if TYPE_CHECKING:
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
 _CHANNEL_RELEASE, _UPLINK_RELEASE, _MODE_MODIFY = b"\x06\x0d", b"\x06\x0e", b"\x06\x10"
 _UPLINK_BUSY, _ASSIGNMENT_COMMAND = b"\x06\x2a", b"\x06\x2e"
 _MODE_MODIFY_ACK, _ASSIGNMENT_COMPLETE = b"\x06\x17", b"\x06\x29\x00"
-_HANDOVER_COMPLETE = b"\x06\x2c\x00"
+_HANDOVER_COMMAND, _HANDOVER_COMPLETE = b"\x06\x2b", b"\x06\x2c\x00"
+_HANDOVER_FAILURE = b"\x06\x28\x01"
 _UPLINK_FREE = b"\x08"
 """UPLINK FREE has the short header of TS 44.018 §10.4.2."""
 _MAIN_LINK = Ie.LINK, b"\0"
@@ -46,6 +48,7 @@ class RadioChannel:
         self.is_busy = True
         self.state = ChannelState.ACTIVE
         self._radio_timer = Timer(cell.timers)
+        self._report_timer = Timer(cell.timers)
         self._stream: RtpStream | None = None
 
     def _to_bsc(self, kind: Type, *elements: tuple[Ie, bytes]) -> None:
@@ -70,14 +73,35 @@ class RadioChannel:
         return self.reference is None
 
     def hand_over(self, cell: Cell) -> bool:
-        if self.mobile:
-            self.mobile.on_handover_failed(
-                "the lab's radio sends no measurement reports to a real BSC"
+        if mobile := self._linked_mobile:
+            self._report_measurements(mobile, cell, 0)
+        return mobile is not None
+
+    def _report_measurements(self, mobile: MobileRr, cell: Cell, number: int) -> None:
+        """Report that `cell` is better, until the BSC sends HANDOVER COMMAND."""
+        if mobile is not self._linked_mobile:
+            return
+        if number == measurements.MAX_REPORTS:
+            mobile.on_handover_failed(
+                f"the BSC sent no HANDOVER COMMAND after {number} measurement reports"
+                f" of its first neighbour frequency with BSIC {measurements.bsic_of(cell)}"
             )
-        return True
+            return
+        self._to_bsc(Type.MEASUREMENT_RESULT, *measurements.result(number, cell))
+        self._report_timer.start(
+            measurements.SECONDS, lambda: self._report_measurements(mobile, cell, number + 1)
+        )
 
     def revert(self) -> bool:
+        if self.mobile:
+            self.establish(self.mobile, None)
+            self._data(_HANDOVER_FAILURE)
         return self.mobile is not None
+
+    @property
+    def _linked_mobile(self) -> MobileRr | None:
+        """The mobile, unless it has left for another channel of which the BSC knows nothing yet."""
+        return self.mobile if self.mobile and self.mobile.link is self else None
 
     def handover_access(self, mobile: MobileRr) -> None:
         self._to_bsc(Type.HANDOVER_DETECTION, (Ie.ACCESS_DELAY, b"\0"))
@@ -132,6 +156,9 @@ class RadioChannel:
             self._unlink("the BSC released the channel")
         elif octets.startswith(_UPLINK_RELEASE):
             self._unlink("the BSC sent UPLINK RELEASE")
+        elif octets.startswith(_HANDOVER_COMMAND):
+            self._report_timer.stop()
+            self.mobile.change_cell(octets)
         elif octets.startswith(_MODE_MODIFY):
             self._data(_MODE_MODIFY_ACK + octets[2:6])
         elif octets.startswith(_ASSIGNMENT_COMMAND) and (target := self.cell.channel(octets[2:3])):
@@ -170,8 +197,8 @@ class RadioChannel:
     def _play(self, frame: bytes) -> None:
         if self.reference:
             self.cell.play(self.reference.number, frame)
-        elif self.mobile:
-            self.mobile.hear(frame)
+        elif mobile := self._linked_mobile:
+            mobile.hear(frame)
 
     def _unlink(self, reason: str) -> None:
         mobile, self.mobile = self.mobile, None
@@ -185,6 +212,7 @@ class RadioChannel:
 
     def close(self, reason: str) -> None:
         self.state = ChannelState.RELEASED
+        self._report_timer.stop()
         self.stop_notifying()
         self._unlink(reason)
         if self._stream:

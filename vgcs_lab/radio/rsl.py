@@ -24,6 +24,7 @@ class Type(IntEnum):
     CHANNEL_ACTIVATION_ACK = 0x22
     CONNECTION_FAILURE = 0x24
     HANDOVER_DETECTION = 0x27
+    MEASUREMENT_RESULT = 0x28
     MODE_MODIFY = 0x29
     MODE_MODIFY_ACK = 0x2A
     RF_CHANNEL_RELEASE = 0x2E
@@ -40,11 +41,14 @@ class Type(IntEnum):
 class Ie(IntEnum):
     CHANNEL = 0x01
     LINK = 0x02
+    BS_POWER = 0x04
     FRAME_NUMBER = 0x08
     LAYER3 = 0x0B
     ACCESS_DELAY = 0x11
     REQUEST_REFERENCE = 0x13
+    UPLINK_MEASUREMENTS = 0x19
     CAUSE = 0x1A
+    MEASUREMENT_NUMBER = 0x1B
     FULL_IMMEDIATE_ASSIGN = 0x2B
     GROUP_CALL_REFERENCE = 0x2F
     CHANNEL_DESCRIPTION = 0x30
@@ -55,7 +59,7 @@ class Ie(IntEnum):
     CONNECTION_ID = 0xF8
 
 
-_FIXED_SIZES = dict.fromkeys(bytes.fromhex("01 02 03 04 09 0d 11 14 18 1e f2 f4 fc"), 1)
+_FIXED_SIZES = dict.fromkeys(bytes.fromhex("01 02 03 04 09 0d 11 14 18 1b 1e f2 f4 fc"), 1)
 _FIXED_SIZES |= {0x08: 2, 0xF1: 2, 0xF3: 2, 0xF8: 2, 0x13: 3, 0x17: 2, 0xF0: 4, 0xF5: 4}
 _READ = {Type.DATA_REQUEST, Type.UNIT_DATA_REQUEST, Type.RELEASE_REQUEST, Type.NOTIFICATION}
 _READ |= {Type.IMMEDIATE_ASSIGN, Type.CRCX, Type.MDCX}
