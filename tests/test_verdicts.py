@@ -13,6 +13,7 @@ import pytest
 from msc.config import ConfigError, load
 from msc.events import Kind
 from msc.transport.sockets import StartError, listening_socket, missing_sctp
+from tests.helpers.simulation import configured
 from tests.helpers.support import BIN, command, results_of, tshark
 from vgcs_lab import ExpectationError, Lab, OperationError, Priority, UplinkSeized
 from vgcs_lab.lab import vocabulary
@@ -23,6 +24,15 @@ from vgcs_lab.scenario import parser as scenarios
 
 PASS, FAIL = Verdict.PASSED, Verdict.FAILED
 TALKING = "driver call 200\ngiven driver talking\ngiven lookout listening\n"
+
+
+def test_a_real_phones_speech_is_heard_although_it_names_no_speaker():
+    real = {"bss.north.external": True}
+    for settings, is_accepted in ((real, True), ({}, False)):
+        values = vocabulary.Vocabulary(configured(settings))
+        types = vocabulary.change_fields("hears")["speaker"]
+        assert values.matcher("hears", "speaker", types, "driver")("unknown") is is_accepted
+        assert not values.matcher("hears", "speaker", types, "lookout")("unknown")
 
 
 @pytest.mark.parametrize(

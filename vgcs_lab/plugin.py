@@ -80,6 +80,8 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
         if not (has_faults or running.vocabulary.has_raw_octets):
             for fault in running.journal.unexpected_errors():
                 warnings.warn(f"not expected: {fault}", stacklevel=1)
+        if unobserved := dict.fromkeys(running.journal.unobserved):
+            pytest.skip(f"the other steps passed, but {'; '.join(unobserved)}")
         return outcome
 
     item.obj = checked if inspect.iscoroutinefunction(test) else test

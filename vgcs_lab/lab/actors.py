@@ -7,6 +7,7 @@ An actor runs operations on its node, and waits in the lab's journal for what is
 import asyncio
 import sys
 import time
+import warnings
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import replace
 from enum import Enum
@@ -26,6 +27,7 @@ from vgcs_lab.lab.expectation import Expectation, InferredChange
 from vgcs_lab.lab.journal import ExpectationError, Journal
 from vgcs_lab.lab.members import Member
 from vgcs_lab.lab.phone_drivers import NotDrivenError, PhoneDriver, UnobservedError
+from vgcs_lab.lab.voice import VoicePaths, VoiceUnobservedError
 
 if TYPE_CHECKING:
     from vgcs_lab.lab.lab import Lab
@@ -152,9 +154,38 @@ class Actor:
         self, what: object, /, within: float | None = None, by: float | None = None, **fields: Any
     ) -> Json:
         """Wait for a message, an event, a mobile's change or a state, and return its event."""
+        try:
+            return await self.judge(what, fields, within, by)
+        except VoiceUnobservedError as error:
+            return {"observed": False, "reason": self._warn_of_unobserved_voice(error)}
+
+    async def judge(
+        self, what: object, fields: Json, within: float | None, by: float | None
+    ) -> Json:
+        """Like `expect`, but raise UnobservedError for anything that the lab cannot observe."""
         _check_limits(within=within, by=by)
         expected = Expectation.of(self._lab.vocabulary, self.name, what, fields)
-        return await self._expect(expected, max(WITHIN, by or 0) if within is None else within, by)
+        within = max(WITHIN, by or 0) if within is None else within
+        await self._check_voice(expected, within)
+        try:
+            return await self._expect(expected, within, by)
+        except ExpectationError:
+            await self._check_voice(expected, 0)  # A mobile may have moved meanwhile.
+            raise
+
+    async def _check_voice(self, expected: Expectation, seconds: float) -> None:
+        if (expected.category, expected.what) == ("change", "hears"):
+            self.journal.note_expectation()
+            is_speaker = expected.matchers.get("speaker", lambda _: False)
+            speaker = next(filter(is_speaker, self._lab.config.imsis), None)
+            paths = VoicePaths(self._lab.config, self.journal, self._lab.members)
+            await paths.check(self.name, speaker, seconds)
+
+    def _warn_of_unobserved_voice(self, error: VoiceUnobservedError) -> str:
+        reason = f"the lab could not observe what {self.name} hears: {error}"
+        self.journal.unobserved.append(reason)
+        warnings.warn(reason, stacklevel=1)
+        return reason
 
     async def _expect(self, expected: Expectation, within: float, by: float | None) -> Json:
         if expected.category == "state":
@@ -177,10 +208,20 @@ class Actor:
     async def expect_no(
         self, what: object, /, within: float | None = None, by: float | None = None, **fields: Any
     ) -> None:
+        try:
+            await self.judge_absence(what, fields, within, by)
+        except VoiceUnobservedError as error:
+            self._warn_of_unobserved_voice(error)
+
+    async def judge_absence(
+        self, what: object, fields: Json, within: float | None, by: float | None
+    ) -> None:
+        """Like `expect_no`, but raise UnobservedError for anything that the lab cannot observe."""
         _check_limits(within=within, by=by)
         expected = Expectation.of(self._lab.vocabulary, self.name, what, fields)
         left = 0 if by is None else self.journal.deadline(by) - time.time()
         await self._expect_no(expected, max(SILENCE if within is None else within, left), by)
+        await self._check_voice(expected, 0)
 
     async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
         if expected.category != "state":

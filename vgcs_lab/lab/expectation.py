@@ -28,8 +28,13 @@ _TALKER: FieldTypes = {
     "subscriber": [Domain.SUBSCRIBER],
     "channel": [CHANNELS],
 }
+_MOBILE: FieldTypes = {
+    "state": [gcc.State],
+    "call_priority": [Domain.CALL_PRIORITY],
+    "acknowledge": [bool],
+}
 _STATES: dict[str, tuple[tuple[str, ...], FieldTypes]] = {
-    "mobile": ((*MOBILE_STATUSES, "busy", "free"), _STATE | {"state": [gcc.State]}),
+    "mobile": ((*MOBILE_STATUSES, "busy", "free"), _STATE | _MOBILE),
     "MSC": (("idle", "busy", "free"), _STATE | _TALKER),
     "BSS": (("up", "down"), {}),
 }

@@ -43,6 +43,8 @@ class Journal:
         self.unawaited: dict[Coroutine[Any, Any, Any], str] = {}
         self.expecting_tasks: dict[asyncio.Task[Any] | None, str] = {}
         """The tasks that have expected something, with the file and line where each last did."""
+        self.unobserved: list[str] = []
+        """Why each expectation about voice that a Python test made could not be judged."""
         self.acted_at = 0.0
         """The time of the last action."""
         self.press_window = 0.0

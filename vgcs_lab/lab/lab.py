@@ -9,13 +9,14 @@ import asyncio
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from bss_stub.operations import StubOperations
 from bss_stub.server import MobilesNode, StubNode
-from msc.config import Config
+from msc.config import Config, parse
 from msc.control.msc_operations import MscOperations
 from msc.control.operation import Json, OperationError, find
 from msc.events import Kind
@@ -54,6 +55,8 @@ class Lab:
         for key, value in (settings or {}).items():
             plan.assign(tables, key, value, source)
         self._tables, self.config = plan.localise(tables, source, processes or control, port)
+        self._msc_config = self.config
+        """The configuration with the groups that `change_groups` has set."""
         self.journal = Journal(self.config.mscs, self._catch_up if processes else None)
         self.vocabulary = Vocabulary(self.config)
         self.phone_driver: PhoneDriver | None = None
@@ -166,7 +169,7 @@ class Lab:
         return self._captures[-1][0]
 
     def _msc_node(self, name: str) -> Node:
-        return MscNode(self.config, name, self._new_capture(name), self._file)
+        return MscNode(self._msc_config, name, self._new_capture(name), self._file)
 
     def _msc_command(self, name: str) -> list[str]:
         pcap = self._new_capture(name)
@@ -264,6 +267,16 @@ class Lab:
         await member.start()
         self._killed.discard(name)
         await self._await_attached(start, {name})
+
+    async def change_groups(self, settings: Mapping[str, Any]) -> None:
+        """Let the MSCs reload the lab's groups with these settings, which replace earlier ones."""
+        tables = deepcopy(self._tables)
+        for key, value in settings.items():
+            plan.assign(tables, key, value, self._file)
+        self._msc_config = parse(tables, self._file)
+        self._file.write_text(plan.as_toml(tables), encoding="utf-8")
+        for name in self.config.mscs:
+            await self.members[name].run("reload", {})
 
     async def unfired_faults(self) -> list[str]:
         running = [name for name in [*self.config.mscs, *self.stubs] if name not in self._killed]

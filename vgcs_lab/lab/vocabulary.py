@@ -219,7 +219,7 @@ class Vocabulary:
             Domain.IDENTITY: self._identity,
             Domain.MESSAGE: _message,
             Domain.SUBSCRIBER: lambda text: self._subscriber(text, is_speaker=False),
-            Domain.SPEAKER: lambda text: self._subscriber(text, is_speaker=True),
+            Domain.SPEAKER: self._speaker,
             Domain.BSS: lambda text: _one_of(text, config.names.values()),
             Domain.DISPATCHER: lambda text: _one_of(text, dispatchers),
         }
@@ -232,6 +232,9 @@ class Vocabulary:
         if is_name:
             with suppress(ValueError):  # A subscriber may be called None.
                 return self._read_any(types, text)
+        if str not in types and len(choices := re.split(r"(?i)\s+or\s+", text)) > 1:
+            matchers = [self.matcher(what, field, types, choice) for choice in choices]
+            return lambda found: any(matches(found) for matches in matchers)
         if text.lower() in ("none", "false"):
             return lambda found: found is None or found is False or found == "none"
         try:
@@ -299,6 +302,16 @@ class Vocabulary:
         if re.fullmatch(r"\d{6,15}", text) and not is_speaker and text not in names.values():
             return _text(text)  # It is the IMSI of a subscriber that is not configured.
         return _one_of(text, [*names.values(), *["unknown"] * is_speaker])
+
+    def _speaker(self, text: str) -> Matcher:
+        """A real phone's speech does not carry its IMSI, so a listener reports it as unknown."""
+        config, is_named = self.config, self._subscriber(text, is_speaker=True)
+        is_real = any(
+            is_named(config.subscriber_names[imsi])
+            and not config.bss_of_cell[cell].has_emulated_mobiles
+            for imsi, cell in config.initial_cells.items()
+        )
+        return lambda found: is_named(found) or (is_real and found == "unknown")
 
     def _identity(self, text: str) -> Matcher:
         """A subscriber's name stands for its IMSI and its TMSI."""

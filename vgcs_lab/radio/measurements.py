@@ -16,7 +16,7 @@ _WORST_QUALITY, _BEST_LEVEL = 7, 63
 
 
 def bsic_of(cell: Cell) -> int:
-    return cell.ci % 64
+    return (cell.ci or 0) % 64
 
 
 def result(number: int, target: Cell) -> list[tuple[Ie, bytes]]:

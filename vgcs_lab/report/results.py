@@ -9,6 +9,7 @@ from vgcs_lab.capture.entry import Entry
 from vgcs_lab.ladder import text
 
 A_INTERFACE_ALONE = "judged on the A interface alone"
+WITHOUT_VOICE = "judged without voice, which could not be observed"
 RULE_ORIGINS = {
     "published": "The rule is from a published standard.",
     "draft": "The rule is from a draft change request.",
@@ -68,8 +69,11 @@ def tally(results: list[Result]) -> str:
     shown = (v for v in Verdict if counts[v] or v in (Verdict.PASSED, Verdict.FAILED))
     words = {Verdict.REMARK: "with a remark"}
     line = ", ".join(f"{counts[v]} {words.get(v, v.name.lower())}" for v in shown)
-    partial = sum(result.detail.startswith(A_INTERFACE_ALONE) for result in results)
-    return line + (f"; {partial} of the passes {A_INTERFACE_ALONE}" if partial else "")
+    notes = [r.detail.split("\n") for r in results if r.verdict is Verdict.PASSED]
+    for limit in (A_INTERFACE_ALONE, WITHOUT_VOICE):
+        if count := sum(limit in lines for lines in notes):
+            line += f"; {count} of the passes {limit}"
+    return line
 
 
 def spread(results: list[Result]) -> list[tuple[str, str, int, float, float, float]]:

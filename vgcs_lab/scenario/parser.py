@@ -6,6 +6,7 @@ Each line is checked against the lab's configuration, so mistakes are reported b
 import json
 import re
 import shlex
+from copy import deepcopy
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -25,6 +26,15 @@ from vgcs_lab.lab.vocabulary import Vocabulary
 SUFFIX = ".scenario"
 WHOSE = ("published", "draft", "ours")
 _KEYWORDS = ("expect", "require", "given")
+_CASE_KEYS = (
+    "acknowledge",
+    "assignment",
+    "call_priority",
+    "max_talk_time",
+    "mute_talker",
+    "no_activity_timeout",
+)
+"""The keys of a group that one case may set for itself. Only the MSCs read them."""
 _SECONDS = TypeAdapter(Seconds)
 
 
@@ -50,6 +60,8 @@ class Case:
     id: str = ""
     clause: str = ""
     whose: str = ""
+    settings: Json = field(default_factory=dict)
+    """The changes to the groups that hold during this case only."""
 
     def has(self, keyword: str) -> bool:
         return any(step.keyword == keyword for step in self.steps)
@@ -133,7 +145,7 @@ def load(name: str, config: Path | None = None, overrides: Json | None = None) -
         scenario.settings |= setting
     if scenario.settings:
         lab = parse(tables, f"{path}: with its settings")
-    _read_cases(scenario, lines, lab)
+    _read_cases(scenario, lines, lab, tables)
     return scenario
 
 
@@ -167,7 +179,9 @@ def _check_names(scenario: Scenario, own: Path, lab: Config, lines: list[str]) -
         raise ConfigError(scenario.config, *errors)
 
 
-def _read_cases(scenario: Scenario, lines: list[tuple[int, str]], lab: Config) -> None:
+def _read_cases(
+    scenario: Scenario, lines: list[tuple[int, str]], lab: Config, tables: plan.Tables
+) -> None:
     errors, vocabulary = [], Vocabulary(lab)
     vocabulary.has_raw_octets = scenario.has_raw_octets = any(
         re.search(r"(?i)^(\S+|\".*\")\s+(send|fault\s.*replace)\s", line) for _, line in lines
@@ -183,12 +197,16 @@ def _read_cases(scenario: Scenario, lines: list[tuple[int, str]], lab: Config) -
         try:
             if word == "about" and _actor(lab, word) not in _actors(lab):
                 _about(case, rest, scenario.cases)
+            elif word == "set" and not case.steps:
+                _set_for_case(case, rest, tables, f"line {number}")
             elif word == "say":
                 case.steps.append(Step(number, rest, "say"))
             else:
                 case.steps.append(_step(number, line, vocabulary))
         except (ValueError, OperationError) as error:
             errors.append(f"line {number}: {error}")
+        except ConfigError as error:
+            errors.append(str(error))
     for case in scenario.cases if not errors else ():
         if not (case.has("expect") or case.has("require")):
             errors.append(f"{case.title!r} expects nothing, so it could give no verdict")
@@ -196,12 +214,24 @@ def _read_cases(scenario: Scenario, lines: list[tuple[int, str]], lab: Config) -
         raise ConfigError(scenario.path, *(errors or ["it has no steps"]))
 
 
+def _set_for_case(case: Case, text: str, tables: plan.Tables, place: str) -> None:
+    ((key, value),) = read_setting(text, place).items()
+    if not re.fullmatch(rf"(?i)group\.[^.]+\.({'|'.join(_CASE_KEYS)})", key):
+        raise ValueError(
+            f"set must come before the first case, except for a group's {', '.join(_CASE_KEYS)}"
+        )
+    changed = deepcopy(tables)
+    plan.assign(changed, key, value, place)
+    parse(changed, place)
+    case.settings[key] = value
+
+
 def _about(case: Case, text: str, cases: list[Case]) -> None:
     for token in _tokens(text) or [""]:
         key, _, value = token.partition("=")
         key = key.lower()
         if key not in ("id", "clause", "whose") or not value:
-            raise ValueError('write: about id=UL-01 clause="48.008 §3.1.24" whose=draft')
+            raise ValueError('write: about id=UL-01 clause="GSM 08.08 §3.1.24" whose=published')
         if key == "whose" and (value := value.lower()) not in WHOSE:
             raise ValueError(f"whose cannot be {value!r}; {suggest(value, WHOSE)}")
         if key == "id" and any(other.id.lower() == value.lower() for other in cases):

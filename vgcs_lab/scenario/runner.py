@@ -17,8 +17,9 @@ from vgcs_lab.lab.actors import PhoneActor, bind
 from vgcs_lab.lab.journal import ExpectationError
 from vgcs_lab.lab.lab import Lab
 from vgcs_lab.lab.phone_drivers import NotDrivenError, PhoneDriverError, UnobservedError
+from vgcs_lab.lab.voice import VoiceUnobservedError
 from vgcs_lab.ladder.events import HEADING
-from vgcs_lab.report.results import A_INTERFACE_ALONE, Result, Verdict
+from vgcs_lab.report.results import A_INTERFACE_ALONE, WITHOUT_VOICE, Result, Verdict
 from vgcs_lab.scenario.parser import Case, Scenario, Step
 
 _RESETS = 3
@@ -75,11 +76,15 @@ class _Run:
             if absent := await self._absent_bsc():
                 result.verdict, result.detail = Verdict.INCONCLUSIVE, absent
             else:
+                if case.settings:
+                    await self._lab.change_groups(case.settings)
                 await self._steps(case, result)
             stopped_at, first_later_event = time.time(), len(self._journal.events)
             if result.verdict is Verdict.PASSED and (unfired := await self._lab.unfired_faults()):
                 result.verdict, result.detail = Verdict.FAILED, "\n".join(unfired)
             await self._lab.tidy()
+            if case.settings:
+                await self._lab.change_groups({})
             errors = self._journal.losses(start, self._real.keys() - self._taken_down_by(case))
             relies_on_silence = result.verdict in (Verdict.UNSUPPORTED, Verdict.REMARK) or (
                 result.verdict is Verdict.PASSED and case.steps[-1].verb == "expect_no"
@@ -105,11 +110,14 @@ class _Run:
 
     async def _steps(self, case: Case, result: Result) -> None:
         action: Step | None = None
-        judged, notes = 0, []
+        judged, notes, unheard = 0, [], []
         for step in case.steps:
             try:
                 self._check_radio(case, step)
                 event = await self._step(step)
+            except VoiceUnobservedError as error:
+                unheard.append(f"not heard: {step.text} ({error})")
+                continue
             except UnobservedError as error:
                 if step.keyword != "given":
                     notes.append(f"not seen: {step.text}" + (f" ({error})" if str(error) else ""))
@@ -134,9 +142,12 @@ class _Run:
                     what = step.text.split(maxsplit=1)[1]
                     result.timings.append((f"{action.text} → {what}", took))
         if notes:
+            notes.insert(0, A_INTERFACE_ALONE if judged else "only the radio side shows this")
+        if unheard:
+            notes += [WITHOUT_VOICE if judged else "only voice shows this", *unheard]
+        if notes:
             result.verdict = Verdict.PASSED if judged else Verdict.SKIPPED
-            head = A_INTERFACE_ALONE if judged else "only the radio side shows this"
-            result.detail = "\n".join([head, *notes])
+            result.detail = "\n".join(notes)
 
     def _is_phone(self, name: str) -> bool:
         return isinstance(self._lab.actor(name), PhoneActor)
@@ -173,9 +184,10 @@ class _Run:
             case "do":
                 await self._lab.actor(step.actor).run(*step.words, **step.values)
             case _:
-                method = getattr(self._lab.actor(step.actor), step.verb)
-                event: Json | None = await method(*step.words, **step.values)
-                return event
+                actor, fields = self._lab.actor(step.actor), dict(step.values)
+                within, by = fields.pop("within", None), fields.pop("by", None)
+                judge = actor.judge if step.verb == "expect" else actor.judge_absence
+                return await judge(step.words[0], fields, within, by)
         return None
 
     def _taken_down_by(self, case: Case) -> set[str]:
