@@ -39,6 +39,15 @@ def documented(way):
     return verdicts | ({"SU-07": Verdict.UNSUPPORTED} if way.endswith("ipa") else {})
 
 
+def assert_documented(results, way, only):
+    expected = {name: verdict for name, verdict in documented(way).items() if fnmatch(name, only)}
+    for result in results:
+        print(result.verdict, result.case, result.detail)
+        if result.verdict is not expected.get(result.id):
+            print(result.ladder)
+    assert {result.id: result.verdict for result in results} == expected
+
+
 @pytest.mark.parametrize(
     "way",
     [
@@ -55,14 +64,17 @@ async def test_the_bsc_suite_gives_the_documented_verdicts(osmocom, way, tmp_pat
         "*" if way == "direct-tcp" else "[AST][-UE]*[0-9]"
     )  # The other ways differ only in the link.
     results = await results_of("bsc-suite", await attach(osmocom, way), only=only, pcap=pcap)
-    expected = {name: verdict for name, verdict in documented(way).items() if fnmatch(name, only)}
-    for result in results:
-        print(result.verdict, result.case, result.detail)
-        if result.verdict is not expected.get(result.id):
-            print(result.ladder)
-    assert {result.id: result.verdict for result in results} == expected
+    assert_documented(results, way, only)
     circuits = tshark(pcap, "gsm_a.bssmap.msgtype == 7", "gsm_a_bssmap.timeslot")
     assert {bool(timeslot) for (timeslot,) in circuits} == {way.endswith("ipa")}
+
+
+@pytest.mark.parametrize("way", ["direct-tcp", "direct-ipa"])
+async def test_the_released_configuration_gives_the_same_verdicts(osmocom, way):
+    """That file has no profile. The cases about talker priority end before it could matter."""
+    config, only = ROOT / "tests/data/release-512f80a/bsc.toml", "[ASTUH][-UELO]*[0-9]"
+    results = await results_of("bsc-suite", await attach(osmocom, way), config, only)
+    assert_documented(results, way, only)
 
 
 @pytest.mark.parametrize("way", ["direct-tcp", "stp-tcp"])

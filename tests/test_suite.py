@@ -7,9 +7,9 @@ from dataclasses import replace
 import pytest
 
 from bss_stub.server import StubNode
-from tests.helpers.defects import DEFECTS
+from tests.helpers.defects import DEFECT_SETTINGS, DEFECTS
 from tests.helpers.simulation import DIALECTS, speaking
-from tests.helpers.support import ROOT, assert_passed
+from tests.helpers.support import ROOT, assert_passed, in_parallel
 from vgcs_lab import Lab
 from vgcs_lab.lab import actors
 from vgcs_lab.lab.plan import free_address
@@ -19,22 +19,11 @@ from vgcs_lab.scenario.runner import play
 
 SUITE = scenarios.load("bsc-suite")
 CASES = {case.id: case for case in SUITE.cases}
-RADIO_ONLY = ["TE-01", "EM-02", "EM-03", "EM-04"]
+RADIO_ONLY = ["SU-09", "TE-01", "EM-02", "EM-03", "EM-04"]
 """Their defects do not show on the A interface."""
 HANDOVERS = [name for name in CASES if name.startswith("HO")]
 """No mobile can get from a real cell into a stub's, or back."""
 pytestmark = pytest.mark.timeout(300)
-
-
-async def in_parallel(run, ids, width):
-    """Most of a case's time is waiting for what must not come."""
-    turns = asyncio.Semaphore(width)
-
-    async def one(name):
-        async with turns:
-            return await run(name)
-
-    return dict(zip(ids, await asyncio.gather(*map(one, ids)), strict=True))
 
 
 async def played(lab, *ids):
@@ -66,14 +55,28 @@ async def test_the_suite_passes_the_stub_in_each_dialect_and_coding():
         assert_passed(results)
 
 
+async def test_with_circuits_no_case_fails_or_passes_for_voice():
+    cases = ["SU-07", "SU-08", "SU-11", "HO-01"]
+    async with Lab(SUITE.config, SUITE.settings | {"bss.bsc.circuits": "1-31"}) as lab:
+        over_ip, *others = await played(lab, *cases)
+    assert over_ip.verdict is Verdict.UNSUPPORTED
+    assert_passed(others)
+    assert all("not heard: expect" in r.detail and "bsc has circuits" in r.detail for r in others)
+    assert tally(others).endswith(
+        "3 of the passes judged without voice, which could not be observed"
+    )
+
+
 def assert_caught(results):
     right = {name: "REMARK" if CASES[name].whose == "ours" else "FAIL" for name in results}
-    assert not {n: (r.verdict, r.detail) for n, r in results.items() if r.verdict != right[n]}
+    wrong = [f"{n}: {r.verdict} {r.detail}" for n, r in results.items() if r.verdict != right[n]]
+    assert not wrong, "\n".join(wrong)
 
 
 async def test_each_defective_stub_fails_its_own_case():
     async def run(name):
-        async with Lab(SUITE.config, SUITE.settings | {"timers.clear": 2}) as lab:
+        settings = SUITE.settings | {"timers.clear": 2} | DEFECT_SETTINGS.get(name, {})
+        async with Lab(SUITE.config, settings) as lab:
             DEFECTS[name](lab.members["bsc"]._node.bss)
             return await anext(play(lab, with_short_waits(name)))
 
@@ -113,6 +116,7 @@ class SlowDriver(StubDriver):
 async def from_outside(name, defect=None, driver=StubDriver):
     link = {"transport": "tcp", "listen": free_address()}
     settings = {"bss.bsc.external": True, "link": [link], "timers.clear": 2, "timers.reset": 1}
+    settings |= DEFECT_SETTINGS.get(name, {})
     lab = Lab(SUITE.config, SUITE.settings | settings | {"timers.reconnect": 0.05})
     node = StubNode(lab.config, "bsc")
     lab.phone_driver = driver(node)
@@ -194,4 +198,9 @@ def test_each_case_says_what_it_is_about_and_is_in_the_manual():
     page = (ROOT / "docs/test-your-bsc.md").read_text()
     listed = re.findall(r"^\| ([A-Z]+-\d+) \| (.+?) \| (\w+) \|", page, re.M)
     assert listed == [(case.id, case.title, case.whose) for case in SUITE.cases]
-    assert all(case.clause for case in SUITE.cases)
+    for case in SUITE.cases:
+        source = "Draft TS " if case.whose == "draft" else r"(Draft TS \S+|(GSM|TS) \S+ v[\d.]+) §"
+        assert re.match(source, case.clause), case.id
+        assert case.whose != "published" or "Draft" not in case.clause, case.id
+    for text in (page, (ROOT / "README.md").read_text()):
+        assert re.search(rf" {len(CASES)} (test )?cases", text)

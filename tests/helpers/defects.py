@@ -3,7 +3,7 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
-from msc.codec import bssmap, gcc, mm
+from msc.codec import bssap, bssmap, gcc, mm
 from msc.codec.base import Priority
 from msc.codec.bssmap import UplinkRejectCommand as Reject
 from msc.codec.bssmap import UplinkReleaseCommand as Release
@@ -11,10 +11,12 @@ from msc.codec.bssmap import UplinkReleaseIndication as Indication
 from msc.codec.bssmap import UplinkRequest as Request
 from msc.codec.bssmap import UplinkRequestAcknowledge as Acknowledge
 from msc.codec.bssmap import UplinkSeizedCommand as Seized
+from msc.codec.bssmap_ie import DELAYED
 from msc.codec.identity import Cell
 
 NORMAL, PRIVILEGED, EMERGENCY = Priority
 FREE = Release(cause=9)
+ASSIGNMENT_COMPLETE, JOINED = bytes.fromhex("0001 02"), bytes.fromhex("0004 22 04010e")
 
 
 def wrap(target, name, wrapper):
@@ -70,12 +72,26 @@ def sends_with(kind, **wrong):
     return lambda bss: wrap(bss, "encode", encode)
 
 
-def loses(kind, direction="send"):
+def changes(kind, change, direction="send"):
+    """Replace the octets of each message of this kind by the messages that `change` returns."""
+
     def apply(way, peer, name, data, pass_on, _epoch):
-        if (way, name) != (direction, kind.NAME):
-            pass_on(data)
+        for octets in change(data) if (way, name) == (direction, kind.NAME) else [data]:
+            pass_on(octets)
 
     return lambda bss: setattr(bss, "faults", SimpleNamespace(armed=True, apply=apply))
+
+
+def loses(kind, direction="send"):
+    return changes(kind, lambda _: [], direction)
+
+
+def unless_delayed(request):
+    return [] if bssap.decode(request).requirement == DELAYED else [request]
+
+
+def drops_the_acknowledgement_flag(call):
+    call.reference = call.reference._replace(acknowledge=False)
 
 
 def keeps_the_talker(uplink_control, obey, message):
@@ -88,6 +104,7 @@ def stays_busy(uplink_control, release, cause):
     priority = uplink_control._priority
     release(cause)
     uplink_control._set_priority(priority)
+    wrap(uplink_control, "on_message", lambda obey, m: isinstance(m, Release) or obey(m))
 
 
 def obeys_any_seized(uplink_control, obey, message):
@@ -156,6 +173,8 @@ DEFECTS = {
     "A-01": loses(bssmap.ResetAcknowledge),
     "A-02": loses(mm.TmsiReallocationComplete),
     "A-03": sends_with(bssmap.Confusion, cause=0x20),
+    "A-04": changes(bssmap.AssignmentFailure, lambda _: [ASSIGNMENT_COMPLETE]),
+    "A-05": sends_with(bssmap.VgcsAssignmentFailure, cause=0x21),
     "SU-01": loses(bssmap.ClearComplete),
     "SU-02": loses(bssmap.AssignmentComplete),
     "SU-03": sends_with(bssmap.CompleteLayer3Information, cell=Cell(1, 999)),
@@ -163,6 +182,10 @@ DEFECTS = {
     "SU-05": loses(bssmap.VgcsAssignmentResult),
     "SU-06": loses(gcc.TerminationRequest),
     "SU-07": without_voice,
+    "SU-08": loses(bssmap.ClearRequest),
+    "SU-09": in_each_call(drops_the_acknowledgement_flag),
+    "SU-10": changes(bssmap.VgcsAssignmentRequest, unless_delayed, "receive"),
+    "SU-11": changes(bssmap.AssignmentComplete, lambda complete: [complete, JOINED]),
     "TE-01": ignores(gcc.TerminationReject),
     "TE-02": ignores(gcc.GetStatus),
     "UL-01": in_each_call(lambda call: call.uplink_control.on_message(FREE)),
@@ -181,6 +204,8 @@ DEFECTS = {
     "UL-14": ignores(Seized),
     "UL-15": on(Seized, keeps_the_talker),
     "UL-16": loses(bssmap.ClearCommand, "receive"),
+    "UL-17": loses(Indication),
+    "UL-18": loses(Indication),
     "TP-01": sends_with(Request, priority=None),
     "TP-02": sends_with(Request, layer3=None),
     "TP-03": on(Acknowledge, releases_the_new_talker),
@@ -214,3 +239,5 @@ DEFECTS = {
     "HO-03": ignores(bssmap.HandoverCommand),
     "HO-04": on(bssmap.HandoverSucceeded, lambda uplink_control, *_: uplink_control.released(1)),
 }
+DEFECT_SETTINGS = {"SU-08": {"bss.bsc.circuits": "1-31"}}
+"""The settings that a defect needs. Only with circuits does the stub send cause 0x0E."""

@@ -1,5 +1,6 @@
 """Paths and small helpers that several test modules use."""
 
+import asyncio
 import shutil
 import subprocess
 import sys
@@ -44,6 +45,17 @@ async def results_of(name, settings=None, config=None, only="*", **how):
     scenario.cases = [case for case in scenario.cases if case.is_named(only)]
     async with Lab(scenario.config, scenario.settings, **how) as lab:
         return [result async for result in play(lab, scenario)]
+
+
+async def in_parallel(run, keys, width):
+    """Return the result of `run` for each key. Most of a lab's time is spent waiting."""
+    turns = asyncio.Semaphore(width)
+
+    async def one(key):
+        async with turns:
+            return await run(key)
+
+    return dict(zip(keys, await asyncio.gather(*map(one, keys)), strict=True))
 
 
 def assert_passed(results):
