@@ -101,6 +101,17 @@ def test_a_bss_that_breaks_a_rule_fails_with_step_expectation_ladder_and_junit(w
             Verdict.FAILED,
             "and never did",
         ),
+        (
+            'msc start-call 200\nexpect north UPLINK RELEASE COMMAND cause="1 or call_control"',
+            Verdict.PASSED,
+            "",
+        ),
+        (
+            "msc start-call 200\ngiven guard listening\n"
+            'expect north UPLINK RELEASE COMMAND cause="0 or 1" within=0.01',
+            Verdict.FAILED,
+            "<- cause is 9",
+        ),
         ("feature x\nexpect north RESET within=0.01", Verdict.UNSUPPORTED, "came:     nothing"),
         (
             "msc start-call 200\nexpect north VGCS/VBS SETUP ACK\n"
@@ -161,6 +172,11 @@ async def test_as_people_save_and_type_it(written, content):
             "line 2: bss.nort.coding: there is no row 'nort'; did you mean 'north'?",
         ),
         ("set msc.talker_prio = false", "msc.talker_prio: unknown key"),
+        ("case A\nset timers.clear = 1", "line 3: set must come before the first case, except"),
+        ("case A\nset group.201.acknowledge = true", "line 3: group.201.acknowledge: there is no"),
+        ("case A\nset group.200.assignment = soon", "line 3: group[1].assignment"),
+        ("driver attach\nset group.200.acknowledge = true", "line 3: set must come before"),
+        ('expect north CLEAR REQUEST cause="9 or never"', "line 2: cause cannot be 'never'"),
         ("config nowhere.toml", "nowhere.toml: cannot read it"),
         ("case Empty\nsay nothing\ncase Full", "'Empty' expects nothing"),
     ],
@@ -183,7 +199,8 @@ def test_a_bsc_that_never_attaches_fails_the_run_and_its_junit(tmp_path):
         tmp_path / "j.xml",
     )
     assert done.returncode == 1 and "not attached within 0.2 s: BSS bsc" in done.stderr
-    assert ElementTree.parse(tmp_path / "j.xml").find("testsuite").get("failures") == "52"
+    suite = ElementTree.parse(tmp_path / "j.xml").find("testsuite")
+    assert int(suite.get("failures")) == len(scenarios.load("bsc-suite").cases)
     assert (
         "m3ua over" in done.stderr
         and "check listen or connect, protocol and transport" in done.stderr
@@ -218,6 +235,50 @@ async def test_a_failed_cell_works_again_in_the_next_case(written):
     start = "msc start-call 200\nexpect msc cell"
     text = f"case One\nyard cell 1-301 failed\n{start}.down\ncase Two\n{start}.up cell=1-301"
     assert_passed(await results_of(written(text)))
+
+
+async def test_a_cases_own_setting_holds_for_that_case_only(written):
+    start = "msc start-call 200\nexpect north VGCS/VBS SETUP acknowledge"
+    text = f"case One\nset group.200.acknowledge = true\n{start}=true\ncase Two\n{start}=false"
+    assert_passed(await results_of(written(text)))
+
+
+async def test_voice_over_circuits_is_not_observed_and_the_other_steps_are_judged(written):
+    heard = "expect lookout hears speaker=driver"
+    cases = {
+        f"{heard}\nexpect driver is talking within=0.001": Verdict.PASSED,
+        f"{heard}\nexpect driver is idle within=0.001": Verdict.FAILED,
+        heard: Verdict.SKIPPED,
+        "given driver talking\nexpect lookout hears": Verdict.SKIPPED,
+        "given driver talking\nexpect no lookout hears speaker=driver": Verdict.SKIPPED,
+    }
+    text = "".join(f"case A\ndriver call 200\n{steps}\n" for steps in cases)
+    for bss in ("north", "south"):
+        results = await results_of(written(text), {f"bss.{bss}.circuits": "1-31"})
+        assert [result.verdict for result in results] == list(cases.values())
+        assert f"not heard: {heard} ({bss} has circuits" in results[0].detail
+
+
+async def test_voice_between_two_other_bsss_is_still_judged(written):
+    text = "case A\ndriver call 200\nexpect lookout hears speaker=driver\n"
+    text += "case B\ndriver call 200\nexpect lookout hears speaker=guard within=0.2"
+    heard, unheard = await results_of(written(text), {"bss.yard.circuits": "1-31"})
+    assert (heard.verdict, heard.detail, unheard.verdict) == (Verdict.PASSED, "", Verdict.FAILED)
+
+
+def test_a_users_test_that_cannot_observe_voice_is_skipped_unless_another_step_fails(tmp_path):
+    (tmp_path / "test_mine.py").write_text(
+        "import pytest\n"
+        "@pytest.mark.lab(settings={'bss.north.circuits': '1-31'})\n"
+        "@pytest.mark.parametrize('state', ['is talking', 'is idle'])\n"
+        "async def test_it(lab, state):\n"
+        "    await lab.mobile('driver').start_call(200)\n"
+        "    await lab.mobile('lookout').expect('hears', speaker='driver')\n"
+        "    await lab.mobile('driver').expect(state, within=0.1)\n"
+    )
+    done = command("pytest", "-rs", cwd=tmp_path)
+    assert "1 failed, 1 skipped" in done.stdout
+    assert "passed, but the lab could not observe what lookout hears: north has" in done.stdout
 
 
 @pytest.mark.parametrize("name", ["mobile-errors", "railway-emergency"])
