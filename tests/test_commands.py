@@ -236,3 +236,8 @@ def test_the_benchmark_runs_every_part():
     assert re.search(r"left by 5000 cycles and 100 calls +│ 0 and 0", done.stdout)
     assert re.search(r"packets lost meanwhile +│ 0 .*per voice packet.* 0 lost", done.stdout, re.S)
     assert all(words in done.stdout for words in ("CPU/cycle", "Pre-emption", "Emergency grant"))
+
+
+def test_up_applies_its_settings():
+    done = command("vgcs-lab", "up", "--set", "msc.profile=gsm-x")
+    assert done.returncode == 2 and "msc.profile" in done.stderr and "gsm-r" in done.stderr

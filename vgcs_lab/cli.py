@@ -33,6 +33,10 @@ from vgcs_lab.scenario.session import ONLY_STUBS, Session, show, tool_identity
 app = commands.new_app("Run scenarios and labs, draw and audit captures, and measure the MSC.")
 console = Console(soft_wrap=True, highlight=False, markup=False, emoji=False)
 Outcome = TypeVar("Outcome")
+_Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override one key of the configuration."),
+]
 _OtherConfig = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="Read the lab from this TOML file.")
 ]
@@ -95,10 +99,7 @@ def run(
     junit: _Junit = None,
     report: _Report = None,
     config: _OtherConfig = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Override one key of the configuration."),
-    ] = None,
+    settings: _Settings = None,
     case: Annotated[
         list[str] | None,
         typer.Option(
@@ -138,10 +139,7 @@ def run(
     hand: phone_drivers.PhoneDriver | None = phone_drivers.Person() if by_hand else None
     if mobile_command is not None:
         hand = phone_drivers.Command(mobile_command)
-    overrides = {
-        k: v for s in settings or () for k, v in scenarios.read_setting(s, "--set").items()
-    }
-    loaded = [scenarios.load(name, config, overrides) for name in names]
+    loaded = [scenarios.load(name, config, _overrides(settings)) for name in names]
     stems = [scenario.name for scenario in loaded]
     for given, scenario in zip(names, loaded, strict=True):
         scenario.name = given if stems.count(scenario.name) > 1 else scenario.name
@@ -182,6 +180,10 @@ def list_scenarios() -> None:
     console.print(f"\nThese scenarios and their configurations are in {path.parent}")
 
 
+def _overrides(settings: list[str] | None) -> dict[str, object]:
+    return {k: v for s in settings or () for k, v in scenarios.read_setting(s, "--set").items()}
+
+
 @app.command()
 def up(
     config: _OtherConfig = None,
@@ -195,10 +197,11 @@ def up(
             min=1, max=65535, help="Serve the console on this port. The default is a free port."
         ),
     ] = None,
+    settings: _Settings = None,
 ) -> None:
     """Run a lab with its console, until Ctrl-C."""
     source = plan.locate(config or plan.DEFAULT)
-    lab = Lab(source, processes=True, pcap=pcap, traffic=traffic, port=port)
+    lab = Lab(source, _overrides(settings), processes=True, pcap=pcap, traffic=traffic, port=port)
     commands.check_outputs([pcap], [source, *lab.config.csv.files])
 
     async def serve() -> None:
