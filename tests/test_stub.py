@@ -134,6 +134,17 @@ def test_a_mobile_can_move_on_to_a_third_bss_as_it_arrives():
     ]
 
 
+def test_a_listener_can_talk_while_its_termination_request_is_being_rejected():
+    net = in_call({"msc.termination_without_uplink": True})
+    net.operate("north").release("driver")
+    net.run()
+    net.operate("north").terminate("guard")
+    net.operate("north").talk("guard")
+    net.run()
+    assert net.found("mobile", change="termination-rejected")
+    assert net.mobile("guard").status == "talking"
+
+
 def test_t_mm_est_and_t_term_abort():
     net = in_call()
     net.operate("north").terminate("driver", Priority.EMERGENCY)

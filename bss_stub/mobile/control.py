@@ -132,6 +132,9 @@ class CallControl:
                 self.attributes = ORIG if message.originator else NONE
                 self.go(Input.CONNECT)
             case gcc.TerminationReject():  # §6.4.1
+                was_listener = self.awaits_termination_answer and self.state is not U5
+                if was_listener and ORIG not in self.attributes:
+                    self.ti = None  # If it talks next, the network chooses the TI (§6.3.1.1).
                 self.awaits_termination_answer = False
                 if self.state is U5:
                     self.state, self.attributes = self.before

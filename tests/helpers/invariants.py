@@ -56,8 +56,9 @@ _AFTER_RESET = (
     "replaces a call that is still running",
 )
 """A link has gone, a request has crossed RESET, or an old RESET ACKNOWLEDGE has passed as new."""
+_AFTER_DELAY = ("did not finish clearing in time",)
 _AFTER_LOSS = (
-    "did not finish clearing in time",
+    *_AFTER_DELAY,
     "replaces a call that is still running",
     "already has a channel for the call",
     "belongs to another connection",
@@ -66,11 +67,13 @@ _AFTER_LOSS = (
 
 
 def check_no_complaint(net, has_loss=False):
-    """A strict stub complains of the MSC only if a RESET or a lost message explains it."""
+    """A strict stub complains of the MSC only if a RESET, a delay or a loss explains it."""
     strict = {bss.name for bss in net.config.bss if bss.stub.is_strict}
-    was_reset = {event["node"] for event in net.found("bss.down")}
+    was_reset = {event["bss"] for event in net.found("bss.down")}
+    was_slow = net.stalled_seconds >= net.config.timers.clear / 2
     for event in net.found("message.discarded"):
         explained = _AFTER_RESET * (event["node"] in was_reset) + _AFTER_LOSS * has_loss
+        explained += _AFTER_DELAY * was_slow
         assert event["node"] not in strict or any(text in event["reason"] for text in explained), (
             f"{event['node']} complains: {event['reason']}"
         )

@@ -145,6 +145,8 @@ class Network:
         self.timers = {}
         self.loss = 0
         """If positive, that BSSAP or MAP message from now is lost."""
+        self.stalled_seconds = 0.0
+        """How long time has passed without any message being delivered."""
         self._level, self._seed = level, seed
 
     def _is_lost(self, frame):
@@ -255,6 +257,7 @@ class Network:
 
     def advance(self, seconds, deliver=True):
         end = self.now + seconds
+        self.stalled_seconds += 0 if deliver else seconds
         while True:
             if deliver:
                 self.run()
