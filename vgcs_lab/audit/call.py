@@ -3,7 +3,8 @@
 This file checks set-up and clearing, which happen on all connections of the call. Messages on a
 BSS's controlling connection also go to `Uplink`, `GrantChecks` and `EmergencyChecks`. TERMINATION
 REQUEST and its answers go to `TerminationChecks`. `HandoverChecks` and `ChannelChecks` see every
-message, because a talker's messages may use any connection.
+message, because a talker's messages may use any connection. `AwaitedAnswers` reports the requests
+that stay unanswered.
 """
 
 from math import inf
@@ -12,6 +13,7 @@ from msc.codec import bssmap, gcc, rr
 from msc.codec.base import BSS, MSC, NORMAL, Message
 from msc.codec.bssmap_ie import DELAYED, NO_CAUSE, Cause, Features
 from msc.codec.identity import Cell
+from vgcs_lab.audit.answers import AwaitedAnswers
 from vgcs_lab.audit.channels import ChannelChecks, MscHistory
 from vgcs_lab.audit.emergency import EmergencyChecks
 from vgcs_lab.audit.findings import CallFindings, Finding, cite, frame
@@ -25,8 +27,6 @@ from vgcs_lab.capture.connections import Connection
 from vgcs_lab.capture.correlation import DecodedMessage
 from vgcs_lab.capture.entry import Entry
 
-_FIRST_ANSWERS = Rule.BSS_SILENT, Rule.CELL_SILENT
-_BY_BSS = *_FIRST_ANSWERS, Rule.CLEAR_UNANSWERED
 _SETUP_ANSWERS = (
     bssmap.VgcsSetupAck
     | bssmap.VgcsSetupRefuse
@@ -39,8 +39,6 @@ _CHANNEL_REPORTS = bssmap.AssignmentComplete | bssmap.HandoverComplete | bssmap.
 _UNPROVEN = "No later message shows that the link was still up."
 _QUEUED = "A BSS had queued an assignment, so the MSC may have been waiting for it."
 _DELAYED = "The request allows a delay, so the BSS may have nothing to report yet."
-_FAILED = "The BSS had refused this connection's request, and may have released its references."
-_RELEASED = "The MSC released the SCCP connection instead, which may have crossed the request."
 
 
 class Call:
@@ -73,6 +71,7 @@ class Call:
         self.is_under_way = False
         """A BSS has been told the uplink state, so any later caller starts a new call."""
         self.record = CallFindings(msc)
+        self._answers = AwaitedAnswers(self.record)
         self.uplink = uplink = Uplink(self.record)
         self.grants = GrantChecks(uplink, subscribers)
         self.emergency = EmergencyChecks(uplink, subscribers)
@@ -105,8 +104,7 @@ class Call:
             leg.last_heard = frame(entry)
         leg = leg if leg and leg.connection is connection else None
         if not is_from_msc and (isinstance(message, _SETUP_ANSWERS) or not connection.is_cleared):
-            for rule in _FIRST_ANSWERS:
-                connection.awaited.pop(rule, None)
+            self._answers.heard_from_bss(connection)
         if entry.title and connection.first is not entry:
             record.confirm_link(connection.bss)
         if (
@@ -170,7 +168,7 @@ class Call:
                 is_certain=False,
             )
             self.caller.cell = self._callers_cell
-            self._expect(
+            self._answers.expect(
                 connection, Rule.SETUP_UNANSWERED, entry, "neither CONNECT nor TERMINATION"
             )
         elif isinstance(message, bssmap.VgcsSetup):
@@ -184,10 +182,12 @@ class Call:
             self.reference, self.is_broadcast = sccp_connection.call, message.reference.broadcast
             self.uplink.legs[connection.bss] = CallLeg(connection, message.features or Features(0))
             self.bsss[connection.bss] = None
-            self._expect(connection, Rule.BSS_SILENT, entry, "neither SETUP ACK nor SETUP REFUSE")
+            self._answers.expect(
+                connection, Rule.BSS_SILENT, entry, "neither SETUP ACK nor SETUP REFUSE"
+            )
         elif isinstance(message, bssmap.VgcsAssignmentRequest):
             doubt = _DELAYED if message.requirement == DELAYED else ""
-            self._expect(connection, Rule.CELL_SILENT, entry, "no answer", doubt)
+            self._answers.expect(connection, Rule.CELL_SILENT, entry, "no answer", doubt)
             for cell in (message.cell, *(message.segment.cells if message.segment else ())):
                 self._handovers.add_cell(cell)
         elif talker and talker.mobile is sccp_connection.mobile:
@@ -278,7 +278,7 @@ class Call:
                 if (its_leg := self.uplink.legs.get(connection.bss)) and not self.is_broadcast:
                     self.uplink.join(its_leg)
             case bssmap.VgcsAssignmentFailure() | bssmap.VgcsSetupRefuse():
-                self._refused(connection)
+                self._answers.refused(connection)
                 if leg and isinstance(message, bssmap.VgcsSetupRefuse):
                     self._remove_leg(leg, entry)
             case bssmap.HandoverRequest() if entry is connection.first:
@@ -291,25 +291,19 @@ class Call:
                 if (
                     not connection.channel_report
                 ):  # Otherwise it is the old BSS of a later handover.
-                    self._refused(connection)
+                    self._answers.refused(connection)
             case bssmap.HandoverComplete():
                 handover = self._handovers.completed(connection, self._talker)
                 self._channels.handed_in(connection, entry, handover.old if handover else None)
                 if handover:  # An answer to TERMINATION REQUEST would now go to the new BSS.
                     self._termination.talker_changed(handover.bss)
 
-    @staticmethod
-    def _refused(connection: CallConnection) -> None:
-        """A refusal needs no clearing sequence (GSM 08.08 v5.12.0 §3.1.5.2.2, §3.1.22.3)."""
-        connection.has_failed = True
-        connection.awaited.pop(Rule.NOT_CLEARED, None)
-
     def _clear_requested(
         self, connection: CallConnection, entry: Entry, cause: int, leg: CallLeg | None
     ) -> None:
         uplink, talker = self.uplink, self._talker
         connection.awaited.pop(Rule.NOT_CLEARED, None)
-        self._expect(connection, Rule.CLEAR_REQUEST_UNANSWERED, entry, "no CLEAR COMMAND")
+        self._answers.expect(connection, Rule.CLEAR_REQUEST_UNANSWERED, entry, "no CLEAR COMMAND")
         has_joined = cause == Cause.JOINED_GROUP_CALL_CHANNEL
         # A caller that is lost early, or in an assignment that may be queued, is owed no answer.
         is_early = entry.time - connection.first.time <= MAX_TRANSIT
@@ -392,7 +386,7 @@ class Call:
         is_answer = self._termination.terminated(connection, entry)
         for other in self.connections.values():
             if is_answer or (other is connection and not connection.is_shared):
-                self._expect_clearing(other, entry)
+                self._answers.expect_clearing(other, entry)
         if is_answer or self.reference is None:
             self.ending = self.ending or entry
             for each in self.uplink.legs.values():
@@ -416,7 +410,7 @@ class Call:
             self._remove_leg(leg, entry)
             for other in self.connections.values():
                 if other.bss == connection.bss and other.is_shared:
-                    self._expect_clearing(other, entry)
+                    self._answers.expect_clearing(other, entry)
         connection.awaited.pop(Rule.NOT_CLEARED, None)
         connection.awaited.pop(Rule.CLEAR_REQUEST_UNANSWERED, None)
         since, unanswered = connection.awaited.get(Rule.SETUP_UNANSWERED, (0, None))
@@ -428,8 +422,7 @@ class Call:
                 text, evidence = unanswered.text, unanswered.evidence
                 self.record.expect(connection.bss, talker, unanswered.rule, text, *evidence)
         self.record.resolve(connection.bss, connection)
-        doubt = _FAILED if connection.has_failed else ""
-        self._expect(connection, Rule.CLEAR_UNANSWERED, entry, "no CLEAR COMPLETE", doubt)
+        self._answers.expect_clear_complete(connection, entry)
         connection.is_cleared = True
         uplink.resume(connection)
         if talker and talker.connection is connection:
@@ -466,37 +459,9 @@ class Call:
             leg.state, leg.requests = UplinkState.UNKNOWN, []
             leg.confirmations_allowed += 1
 
-    def _expect_clearing(self, connection: CallConnection, entry: Entry) -> None:
-        if not (connection.has_failed or Rule.CLEAR_REQUEST_UNANSWERED in connection.awaited):
-            self._expect(connection, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
-
-    def _expect(
-        self, connection: CallConnection, rule: Rule, entry: Entry, missing: str, doubt: str = ""
-    ) -> None:
-        """Require an answer to this message before the connection or the capture ends."""
-        if rule not in connection.awaited and not connection.is_cleared:
-            opening = (
-                ""
-                if entry is connection.first
-                else f" on the connection of {cite(connection.first)}"
-            )
-            side = connection.bss if rule in _BY_BSS else self.record.msc
-            text = f"After {cite(entry)}, {side} sent {missing}{opening}."
-            evidence = [entry] if entry is connection.first else [connection.first, entry]
-            connection.awaited[rule] = entry.time, Finding(rule, side, text, evidence, doubt)
-
     def _closed(self, sccp_connection: Connection, entry: Entry, is_by_msc: bool) -> None:
         connection = self.connections.pop(sccp_connection)
-        for rule, (since, finding) in connection.awaited.items():
-            is_seen = sccp_connection.is_whole and (
-                is_by_msc or bool(entry.title) or rule not in _BY_BSS
-            )
-            if is_seen and entry.time - since > MAX_TRANSIT:
-                self.record.report(finding)
-            elif is_seen and is_by_msc and rule is Rule.CLEAR_REQUEST_UNANSWERED:
-                if not connection.has_failed:
-                    finding.doubt = _RELEASED
-                    self.record.report(finding)
+        self._answers.report_at_release(connection, sccp_connection, entry, is_by_msc)
         self._remove_connection(connection, entry)
 
     def _remove_connection(self, connection: CallConnection, entry: Entry) -> None:
@@ -533,14 +498,7 @@ class Call:
         if overdue := self._handovers.overdue(until):
             required = overdue.evidence[0]
             unanswered.append((required.source or "", required.time + REACTION_TIME, overdue))
-        for sccp_connection, connection in self.connections.items():
-            for rule, (since, finding) in connection.awaited.items():
-                if now - since > MAX_TRANSIT and (
-                    sccp_connection.is_whole or rule in _FIRST_ANSWERS
-                ):
-                    unanswered.append(
-                        (connection.bss, since + REACTION_TIME * (rule in _BY_BSS), finding)
-                    )
+        unanswered += self._answers.overdue(self.connections, now)
         for bss, since, finding in unanswered:
             if last_heard.get(bss, -1) < since:
                 finding.doubt = _UNPROVEN

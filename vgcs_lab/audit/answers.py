@@ -1,0 +1,76 @@
+"""The answers that are owed on a call's connections, and the findings if they do not come."""
+
+from collections.abc import Iterator, Mapping
+
+from vgcs_lab.audit.findings import CallFindings, Finding, cite
+from vgcs_lab.audit.model import CallConnection
+from vgcs_lab.audit.rules import MAX_TRANSIT, REACTION_TIME, Rule
+from vgcs_lab.capture.connections import Connection
+from vgcs_lab.capture.entry import Entry
+
+_FIRST_ANSWERS = Rule.BSS_SILENT, Rule.CELL_SILENT
+_BY_BSS = *_FIRST_ANSWERS, Rule.CLEAR_UNANSWERED
+_FAILED = "The BSS had refused this connection's request, and may have released its references."
+_RELEASED = "The MSC released the SCCP connection instead, which may have crossed the request."
+
+
+class AwaitedAnswers:
+    def __init__(self, record: CallFindings) -> None:
+        self._record = record
+
+    def expect(
+        self, connection: CallConnection, rule: Rule, entry: Entry, missing: str, doubt: str = ""
+    ) -> None:
+        """Require an answer to this message before the connection or the capture ends."""
+        if rule not in connection.awaited and not connection.is_cleared:
+            is_first = entry is connection.first
+            opening = "" if is_first else f" on the connection of {cite(connection.first)}"
+            side = connection.bss if rule in _BY_BSS else self._record.msc
+            text = f"After {cite(entry)}, {side} sent {missing}{opening}."
+            evidence = [entry] if is_first else [connection.first, entry]
+            connection.awaited[rule] = entry.time, Finding(rule, side, text, evidence, doubt)
+
+    def expect_clearing(self, connection: CallConnection, entry: Entry) -> None:
+        if not (connection.has_failed or Rule.CLEAR_REQUEST_UNANSWERED in connection.awaited):
+            self.expect(connection, Rule.NOT_CLEARED, entry, "no CLEAR COMMAND")
+
+    def expect_clear_complete(self, connection: CallConnection, entry: Entry) -> None:
+        doubt = _FAILED if connection.has_failed else ""
+        self.expect(connection, Rule.CLEAR_UNANSWERED, entry, "no CLEAR COMPLETE", doubt)
+
+    @staticmethod
+    def heard_from_bss(connection: CallConnection) -> None:
+        for rule in _FIRST_ANSWERS:
+            connection.awaited.pop(rule, None)
+
+    @staticmethod
+    def refused(connection: CallConnection) -> None:
+        """A refusal needs no clearing sequence (GSM 08.08 v5.12.0 §3.1.5.2.2, §3.1.22.3)."""
+        connection.has_failed = True
+        connection.awaited.pop(Rule.NOT_CLEARED, None)
+
+    def report_at_release(
+        self, connection: CallConnection, sccp_connection: Connection, entry: Entry, is_by_msc: bool
+    ) -> None:
+        """Report the answers that were still owed when `entry` ended the connection."""
+        for rule, (since, finding) in connection.awaited.items():
+            is_seen = sccp_connection.is_whole and (
+                is_by_msc or bool(entry.title) or rule not in _BY_BSS
+            )
+            if is_seen and entry.time - since > MAX_TRANSIT:
+                self._record.report(finding)
+            elif is_seen and is_by_msc and rule is Rule.CLEAR_REQUEST_UNANSWERED:
+                if not connection.has_failed:
+                    finding.doubt = _RELEASED
+                    self._record.report(finding)
+
+    @staticmethod
+    def overdue(
+        connections: Mapping[Connection, CallConnection], now: float
+    ) -> Iterator[tuple[str, float, Finding]]:
+        """Yield each overdue answer's BSS, the time at which it became due, and its finding."""
+        for sccp_connection, connection in connections.items():
+            for rule, (since, finding) in connection.awaited.items():
+                is_seen = sccp_connection.is_whole or rule in _FIRST_ANSWERS
+                if is_seen and now - since > MAX_TRANSIT:
+                    yield connection.bss, since + REACTION_TIME * (rule in _BY_BSS), finding
