@@ -1,5 +1,6 @@
 """The audit on real captures, on the race search's runs, and as a command."""
 
+import gc
 import tracemalloc
 from contextlib import suppress
 from random import Random
@@ -303,7 +304,14 @@ def test_memory_does_not_grow_with_a_call(tmp_path, monkeypatch):
         finally:
             tracemalloc.stop()
 
-    assert peak(450) < peak(150) + 30_000
+    # Python keeps up to 2,000 freed tuples of each size until a full collection. The first run
+    # fills those lists, so that the other two do not count them.
+    gc.disable()
+    try:
+        peak(600)
+        assert peak(450) < peak(150) + 30_000
+    finally:
+        gc.enable()
 
 
 def test_the_command_writes_junit_and_a_report_and_exits_1(tmp_path):
