@@ -135,8 +135,9 @@ def test_a_mobile_can_move_on_to_a_third_bss_as_it_arrives():
 
 
 def test_a_listener_can_talk_while_its_termination_request_is_being_rejected():
-    net = in_call({"msc.termination_without_uplink": True})
-    net.operate("north").release("driver")
+    settings = {"msc.termination_without_uplink": True, "bss.north.stub.talker_priority": False}
+    net = Network(configured(settings)).start_all()
+    net.operate("msc").start_call(200)
     net.run()
     net.operate("north").terminate("guard")
     net.operate("north").talk("guard")

@@ -50,33 +50,30 @@ def check_at_rest(net, with_emergency_mode=True):
         assert talking == recorded, f"{talking} talk, and the anchor has {recorded}"
 
 
-_AFTER_RESET = (
-    "no link leads to",
-    "before the RESET procedure was done",
-    "replaces a call that is still running",
-)
-"""A link has gone, a request has crossed RESET, or an old RESET ACKNOWLEDGE has passed as new."""
 _AFTER_DELAY = ("did not finish clearing in time",)
-_AFTER_LOSS = (
-    *_AFTER_DELAY,
+_OUT_OF_DATE = (
     "replaces a call that is still running",
     "already has a channel for the call",
     "belongs to another connection",
+    "is blocked",
 )
-"""What follows if CLEAR COMMAND or the release of a connection is lost."""
+"""The MSC has missed a BLOCK, or the BSS a clearing: the message was lost or crossed a RESET."""
+_AT_RESET = "no link leads to", "before the RESET procedure was done", *_OUT_OF_DATE
+_RESET_SECONDS = 10
 
 
 def check_no_complaint(net, has_loss=False):
     """A strict stub complains of the MSC only if a RESET, a delay or a loss explains it."""
     strict = {bss.name for bss in net.config.bss if bss.stub.is_strict}
-    was_reset = {event["bss"] for event in net.found("bss.down")}
     was_slow = net.stalled_seconds >= net.config.timers.clear / 2
-    for event in net.found("message.discarded"):
-        explained = _AFTER_RESET * (event["node"] in was_reset) + _AFTER_LOSS * has_loss
-        explained += _AFTER_DELAY * was_slow
-        assert event["node"] not in strict or any(text in event["reason"] for text in explained), (
-            f"{event['node']} complains: {event['reason']}"
-        )
+    anywhere = _OUT_OF_DATE * has_loss + _AFTER_DELAY * (has_loss or was_slow)
+    for event in (e for e in net.found("message.discarded") if e["node"] in strict):
+        name, reason = event["node"], event["reason"]
+        resets = net.found("bss.down", bss=name) + net.found("bss.up", bss=name)
+        is_at_reset = any(abs(event["time"] - e["time"]) <= _RESET_SECONDS for e in resets)
+        is_at_reset &= len(resets) > 2  # Both ends come up once when the lab starts.
+        explained = anywhere + _AT_RESET * is_at_reset
+        assert any(text in reason for text in explained), f"{name} complains: {reason}"
 
 
 def check_usable(net):
