@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from tests.helpers.osmocom import REAL, STP
+from tests.helpers.osmocom import REAL, STP, vty
 from tests.helpers.support import BIN, ROOT, command, results_of, tshark
 from vgcs_lab import ExpectationError, Lab, Priority, UplinkSeized
 from vgcs_lab.lab.plan import SHIPPED
@@ -161,6 +161,10 @@ async def test_a_talker_is_handed_out_to_a_stub_and_heard(osmocom, channel, endi
         await bsc.expect(ending)
         await msc.expect("is busy", subscriber="driver", cell="2-201")
         await driver.expect("is talking", cell="2-201")
+        if channel == "group":  # osmo-bsc ignores HANDOVER SUCCEEDED, and gives the cell up.
+            await bsc.expect("CLEAR REQUEST", within=20)
+            await msc.expect("cell.up", cell="1-101", within=20)
+            await lab.mobile("chief").expect("is listening")
         for listener in (lab.mobile("controller"), lab.mobile("chief")):
             await listener.leave()
             await listener.expect("idle")
@@ -170,6 +174,13 @@ async def test_a_talker_is_handed_out_to_a_stub_and_heard(osmocom, channel, endi
         await driver.terminate()
         await driver.expect("idle", cause=16)
         assert not lab.journal.unexpected_errors()
+
+
+async def test_a_bsc_that_knows_no_neighbour_does_not_fail_the_handover_cases(osmocom):
+    settings = await attach(osmocom, "direct-tcp")
+    await vty(4242, "enable", "configure terminal", "network", "bts 0", "no neighbors")
+    results = await results_of("bsc-suite", settings, only="HO-0[34]")
+    assert [result.verdict for result in results] == [Verdict.UNSUPPORTED] * 2
 
 
 async def test_a_talker_that_does_not_reach_the_stub_returns_to_its_channel(osmocom):
@@ -254,7 +265,7 @@ def verdicts(tmp_path):
 
 
 def test_a_bsc_that_is_killed_in_mid_suite_fails_it(osmocom, flags, tmp_path):
-    cases = "--case", "A-0?", "--case", "TP-01", "--attach-timeout", "15"
+    cases = "--case", "A-0[123]", "--case", "TP-01", "--attach-timeout", "15"
     words = [BIN / "vgcs-lab", "run", *flags, tmp_path / "bsc.toml", *cases]
     with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as run:
         assert any("[A-02]" in line for line in run.stdout)

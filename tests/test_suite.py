@@ -194,6 +194,10 @@ async def test_a_phone_driver_that_cannot_do_what_the_case_needs_makes_it_inconc
     )
 
 
+def test_the_lab_tries_a_call_in_each_real_cell_before_the_suite():
+    assert SUITE.needs_cells
+
+
 def test_each_case_says_what_it_is_about_and_is_in_the_manual():
     page = (ROOT / "docs/test-your-bsc.md").read_text()
     listed = re.findall(r"^\| ([A-Z]+-\d+) \| (.+?) \| (\w+) \|", page, re.M)

@@ -66,6 +66,16 @@ class Case:
     def has(self, keyword: str) -> bool:
         return any(step.keyword == keyword for step in self.steps)
 
+    @property
+    def expects_a_faulty_cell(self) -> bool:
+        """A refusal with the cause "call non-existent" says nothing about the cell."""
+        return any(
+            step.keyword
+            and step.words[0].lower().endswith(("cell.down", "vbs assignment failure"))
+            and step.values.get("cause") != "call_non_existent"
+            for step in self.steps
+        )
+
     def is_named(self, pattern: str) -> bool:
         names, pattern = (self.id.lower(), self.title.lower()), pattern.lower()
         return any(name and (name == pattern or fnmatchcase(name, pattern)) for name in names)
@@ -87,10 +97,7 @@ class Scenario:
         """True if the scenario starts calls and does not expect any cell to fail."""
         steps = [step for case in self.cases for step in case.steps]
         verbs = {s.words[0].lower().replace("_", "-") for s in steps if s.verb == "do"}
-        is_about_failure = any(
-            s.keyword and s.words[0].lower().endswith(("cell.down", "vbs assignment failure"))
-            for s in steps
-        )
+        is_about_failure = any(case.expects_a_faulty_cell for case in self.cases)
         return bool(verbs & {"call", "start-call", "dispatcher-start"}) and not is_about_failure
 
 
