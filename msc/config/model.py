@@ -199,6 +199,10 @@ class Bss(Table):
             raise ValueError(
                 'features needs coding = "draft", because any other BSS signals its features'
             )
+        if self.stub.release_96 and self.coding == "draft":
+            raise ValueError(
+                'a stub with release_96 knows no draft message: set coding = "published"'
+            )
         if self.rsl and not self.external:
             raise ValueError("rsl is for a real BSC: set external = true as well")
         return self
