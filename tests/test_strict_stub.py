@@ -90,6 +90,25 @@ def test_a_choice_needs_the_dialect():
         configured({"bss.north.stub.queuing": True})
 
 
+def test_release_96_cannot_have_the_draft_coding():
+    with pytest.raises(ConfigError, match="release_96 knows no draft message"):
+        configured(choosing("release-96") | {"bss.north.coding": "draft"})
+
+
+def test_an_early_grant_that_crosses_the_release_command_leaves_the_uplink_free():
+    net = in_call("early-grant")
+    do(net, "release", "driver")
+    do(net, "talk", "driver", seconds=2)
+    for operation, mobile in (("release", "driver"), ("talk", "guard")):
+        getattr(net.operate("north"), operation)(mobile)
+        net.advance(0.1, deliver=False)
+    assert len(sent(net, name="UPLINK REQUEST CONFIRMATION")) == 2
+    net.advance(2)
+    assert net.mobile("guard").status == "listening"
+    assert net.found("uplink.released", subscriber="guard")
+    check_at_rest(net)
+
+
 # Error handling
 
 
