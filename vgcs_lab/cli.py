@@ -3,7 +3,7 @@
 import asyncio
 import io
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -18,6 +18,7 @@ from msc.control import commands
 from msc.node import on_signals
 from msc.transport.log import LogLevel
 from msc.transport.sockets import StartError
+from vgcs_lab import outputs
 from vgcs_lab.audit.run import AuditRun
 from vgcs_lab.bench import report as benchmark
 from vgcs_lab.capture import filters
@@ -63,12 +64,28 @@ def _run_until_signal(work: Coroutine[Any, Any, Outcome]) -> Outcome:
         raise typer.Exit(130) from None
 
 
-def _write(path: Path | None, content: Callable[[], bytes] = bytes) -> None:
-    try:
-        if path:
-            path.write_bytes(content())
-    except OSError as error:
-        raise ConfigError(path, f"cannot write it: {error.strerror}") from None
+def _check_outputs(paths: list[Path | None], inputs: Iterable[Path]) -> None:
+    commands.check_outputs(paths, inputs)
+    for path in filter(None, paths):
+        outputs.check_writable(path)
+
+
+def _write_all(*files: tuple[Path | None, Callable[[], bytes]]) -> list[str]:
+    """Write each file that has a path, and return the reasons of those that failed."""
+    failures = []
+    for path, content in files:
+        try:
+            if path:
+                outputs.write(path, [content()])
+        except outputs.OutputError as error:
+            failures.append(str(error))
+    return failures
+
+
+def _print_errors(errors: list[str]) -> None:
+    with suppress(OSError):  # After SIGHUP there may be no terminal.
+        for error in errors:
+            print(printable(error), file=sys.stderr)
 
 
 def _select_cases(loaded: list[scenarios.Scenario], wanted: list[str], unwanted: list[str]) -> None:
@@ -145,25 +162,28 @@ def run(
         scenario.name = given if stems.count(scenario.name) > 1 else scenario.name
     _select_cases(loaded, case or [], skip or [])
     inputs = [path for one in loaded for path in (one.path, one.config, *one.csv_files)]
-    commands.check_outputs([pcap, junit, report], inputs)
-    for output in (pcap, junit, report):
-        _write(output)
+    _check_outputs([pcap, junit, report], inputs)
     session = Session(loaded, console, pcap, ladder, attach_timeout, repeat, hand, check, subject)
     results, identities = session.results, session.identities
     try:
         _run_until_signal(session.play())
     except BaseException as error:
         session.mark_unplayed(
-            str(error) if isinstance(error, StartError) else "the run was interrupted"
+            str(error)
+            if isinstance(error, StartError | outputs.OutputError)
+            else "the run was interrupted"
         )
         raise
     finally:
         title = f"Test report: {subject or ', '.join(scenario.name for scenario in loaded)}"
         warning = "" if session.has_real_bss else ONLY_STUBS
-        _write(junit, lambda: junit_xml.report(results, identities))
-        _write(report, lambda: html_report.page(title, results, identities, warning))
+        failures = session.output_failures + _write_all(
+            (junit, lambda: junit_xml.report(results, identities)),
+            (report, lambda: html_report.page(title, results, identities, warning)),
+        )
+        _print_errors(failures)
     session.print_summary()
-    raise typer.Exit(int(any(result.verdict.is_red for result in results)))
+    raise typer.Exit(2 if failures else int(any(result.verdict.is_red for result in results)))
 
 
 @app.command()
@@ -210,7 +230,10 @@ def up(
             console.print(f"The console is at {lab.url}/ and Ctrl-C stops the lab.")
             await asyncio.Event().wait()
 
-    _run_until_signal(serve())
+    try:
+        _run_until_signal(serve())
+    finally:
+        _print_errors(lab.journal.capture_losses)
 
 
 @app.command()
@@ -300,21 +323,21 @@ def audit(
     """
     source = plan.locate(config) if config else None
     audit_run, results = AuditRun(pcap, load(source) if source else None), []
-    commands.check_outputs([junit, report], filter(None, [pcap, source]))
-    for output in (junit, report):
-        _write(output)
+    _check_outputs([junit, report], filter(None, [pcap, source]))
     for result in audit_run.results():
         show(console, result, with_ladder=True)
         if junit or report:
             results.append(result)
     identity = {"Capture": pcap.name, "Configuration": source.name if source else "none"}
     identity |= {"Read": "; ".join(audit_run.notes), "Result": audit_run.tally} | tool_identity()
-    _write(junit, lambda: junit_xml.report(results, {pcap.name: identity}))
-    _write(report, lambda: html_report.page(f"Audit: {pcap.name}", results, {pcap.name: identity}))
-    for note in audit_run.notes:
-        print(printable(f"{pcap}: {note}"), file=sys.stderr)
+    identities = {pcap.name: identity}
+    failures = _write_all(
+        (junit, lambda: junit_xml.report(results, identities)),
+        (report, lambda: html_report.page(f"Audit: {pcap.name}", results, identities)),
+    )
+    _print_errors([*(f"{pcap}: {note}" for note in audit_run.notes), *failures])
     console.print(audit_run.tally)
-    raise typer.Exit(int(any(verdict.is_red for verdict in audit_run.findings)))
+    raise typer.Exit(2 if failures else int(any(v.is_red for v in audit_run.findings)))
 
 
 @app.command()

@@ -33,6 +33,8 @@ else:
         default = {} if marker.args else {"config": request.config.getoption("--lab-config")}
         async with Lab(*marker.args, **(default | dict(marker.kwargs))) as running:
             yield running
+        for loss in running.journal.capture_losses:
+            warnings.warn(loss, stacklevel=1)
         if crashes := running.journal.unexpected_errors(peers_until=0):
             pytest.fail("\n".join(crashes), pytrace=False)
 

@@ -1,6 +1,7 @@
 """Reads pcap and pcapng files, and merges the files that the lab's nodes have written."""
 
 import gzip
+import heapq
 import struct
 import zlib
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from msc.codec import m3ua
 from msc.codec.base import DecodeError
 from msc.config import ConfigError
 from msc.transport import pcap
+from vgcs_lab import outputs
 
 _MAX_RECORD = 2**24
 _MAGICS = {
@@ -115,21 +117,24 @@ def _resolution(interface: bytes, order: str) -> float:
 
 def merge(parts: list[tuple[Path, set[int]]], target: Path, is_whole: bool = True) -> None:
     """Merge files of `PcapWriter` by time. Each loses the DATA from the point codes beside it."""
-    kept = []
-    for path, unwanted in parts:
-        with suppress(DamageError, ConfigError):  # Its writer may have been killed at any point.
-            for frame in _records(path):
-                message = frame.data[(20 if frame.data[0] >> 4 == 4 else 40) + 28 :]
-                if not (unwanted and _origin(message) in unwanted):
-                    kept.append(frame)
-    kept.sort(key=lambda frame: frame.time)
-    if not is_whole:
-        mark = pcap.gap_packet("a node could not write all its frames")
-        kept.append(Frame(kept[-1].time if kept else 0, pcap.RAW_IP, mark))
-    try:
-        target.write_bytes(pcap.FILE_HEADER + b"".join(pcap.record(f.time, f.data) for f in kept))
-    except OSError as error:
-        raise ConfigError(target, f"cannot write it: {error.strerror}") from None
+
+    def chunks() -> Iterator[bytes]:
+        yield pcap.FILE_HEADER
+        last = 0.0
+        for frame in heapq.merge(*(_wanted(*part) for part in parts), key=lambda f: f.time):
+            yield pcap.record(last := frame.time, frame.data)
+        if not is_whole:
+            yield pcap.record(last, pcap.gap_packet("a node could not write all its frames"))
+
+    outputs.write(target, chunks())
+
+
+def _wanted(path: Path, unwanted: set[int]) -> Iterator[Frame]:
+    with suppress(DamageError, ConfigError):  # Its writer may have been killed at any point.
+        for frame in _records(path):
+            message = frame.data[(20 if frame.data[0] >> 4 == 4 else 40) + 28 :]
+            if not (unwanted and _origin(message) in unwanted):
+                yield frame
 
 
 def _origin(message: bytes) -> int | None:

@@ -19,6 +19,7 @@ from vgcs_lab.lab.expectation import Expectation, InferredChange
 from vgcs_lab.lab.phone_drivers import UnobservedError
 
 MAX_EVENTS = 1_000_000
+_MAX_NOTES = 20
 _NOT_SHOWN = {"event", "node", "time", "reason", "change", "call", "link", "traceback", "octets"}
 """The fields that are left out when an event is listed in the report of a failed expectation."""
 
@@ -45,6 +46,8 @@ class Journal:
         """The tasks that have expected something, with the file and line where each last did."""
         self.unobserved: list[str] = []
         """Why each expectation about voice that a Python test made could not be judged."""
+        self.capture_losses: list[str] = []
+        """What the nodes have reported about frames that are missing from their captures."""
         self.acted_at = 0.0
         """The time of the last action."""
         self.press_window = 0.0
@@ -61,6 +64,8 @@ class Journal:
             self.mobiles[event["subscriber"]] = event
             if event["change"] == "moved":
                 self.moved_mobiles.add(event["subscriber"])
+        if event.get("output") == "capture" and len(self.capture_losses) < _MAX_NOTES:
+            self.capture_losses.append(f"CAPTURE INCOMPLETE: at {event['node']}, {event['reason']}")
         if self.keeps_events and len(self.events) < MAX_EVENTS:
             self.events.append(event)
         self._added.set()
@@ -190,7 +195,7 @@ class Journal:
             for event in self.events[start:]
             if id(event) not in self._met
             and (
-                event["event"] == Kind.ERROR
+                (event["event"] == Kind.ERROR and event.get("output") != "capture")
                 or (
                     event["event"] == Kind.DISCARDED
                     and event["node"] in self._mscs

@@ -22,6 +22,7 @@ from msc.control.operation import Json, OperationError, find
 from msc.events import Kind
 from msc.node import Node
 from msc.server import MscNode
+from vgcs_lab import outputs
 from vgcs_lab.capture import files as capture_files
 from vgcs_lab.capture.entry import Entry
 from vgcs_lab.lab import plan, preflight
@@ -114,12 +115,12 @@ class Lab:
     async def __aenter__(self) -> Self:
         self._folder = tempfile.TemporaryDirectory(prefix="vgcs-lab-")
         self._file = Path(self._folder.name, "lab.toml")
-        self._file.write_text(plan.as_toml(self._tables), encoding="utf-8")
         self._ready_at = 0
         self._create_members()
         try:
+            outputs.write(self._file, [plan.as_toml(self._tables).encode()])
             if self._pcap:
-                capture_files.merge([], self._pcap)
+                outputs.check_writable(self._pcap)
             started = await asyncio.gather(
                 *(self.members[name].start() for name in [*self.config.mscs, *self.stubs]),
                 return_exceptions=True,
@@ -154,8 +155,7 @@ class Lab:
                 # A message between two MSCs is in both their files. The sender's copy stays.
                 mscs = self.config.mscs
                 parts = [(p, set(mscs.values()) - {mscs[name]}) for p, name in self._captures]
-                is_whole = all(e.get("output") != "capture" for e in self.journal.events)
-                capture_files.merge(parts, self._pcap, is_whole)
+                capture_files.merge(parts, self._pcap, is_whole=not self.journal.capture_losses)
 
     async def _catch_up(self) -> None:
         for member in self.members.values():
@@ -273,8 +273,9 @@ class Lab:
         tables = deepcopy(self._tables)
         for key, value in settings.items():
             plan.assign(tables, key, value, self._file)
-        self._msc_config = parse(tables, self._file)
-        self._file.write_text(plan.as_toml(tables), encoding="utf-8")
+        changed = parse(tables, self._file)
+        outputs.write(self._file, [plan.as_toml(tables).encode()])
+        self._msc_config = changed
         for name in self.config.mscs:
             await self.members[name].run("reload", {})
 

@@ -19,6 +19,7 @@ from vgcs_lab.lab.lab import Lab
 from vgcs_lab.lab.phone_drivers import NotDrivenError, PhoneDriverError, UnobservedError
 from vgcs_lab.lab.voice import VoiceUnobservedError
 from vgcs_lab.ladder.events import HEADING
+from vgcs_lab.outputs import OutputError
 from vgcs_lab.report.results import A_INTERFACE_ALONE, WITHOUT_VOICE, Result, Verdict
 from vgcs_lab.scenario.parser import Case, Scenario, Step
 
@@ -91,6 +92,9 @@ class _Run:
             )
             if relies_on_silence and not errors:
                 errors = await self._hung_bscs(first_later_event)
+        except OutputError as error:
+            stopped_at = time.time()
+            result.verdict, result.detail = Verdict.INCONCLUSIVE, str(error)
         except (OperationError, StartError) as error:
             stopped_at, errors = time.time(), [f"the lab is out of order: {error}"]
         shown: list[Json] = self._journal.events[start:]

@@ -4,6 +4,8 @@ import json
 import platform
 import tempfile
 from collections import defaultdict, deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from importlib.metadata import version
@@ -23,6 +25,7 @@ from vgcs_lab.lab import preflight
 from vgcs_lab.lab.lab import Lab
 from vgcs_lab.lab.phone_drivers import PhoneDriver
 from vgcs_lab.ladder import text
+from vgcs_lab.outputs import OutputError
 from vgcs_lab.report.results import Identity, Result, Verdict, spread, tally
 from vgcs_lab.scenario.parser import Scenario
 from vgcs_lab.scenario.runner import play, result_of
@@ -62,6 +65,8 @@ class Session:
     results: list[Result] = field(default_factory=list)
     identities: dict[str, Identity] = field(default_factory=dict)
     has_real_bss: bool = False
+    output_failures: list[str] = field(default_factory=list)
+    """Why the capture is missing or incomplete. That changes no verdict."""
     _notices: set[str] = field(default_factory=set)
     _configs: dict[str, Config] = field(default_factory=dict)
 
@@ -72,9 +77,18 @@ class Session:
                 for scenario, part in zip(self.scenarios, parts, strict=True):
                     await self._play(scenario, self.pcap and part)
             finally:
-                if self.pcap:
-                    capture_files.merge([(part, set()) for part in parts], self.pcap)
-                    self._number_frames(self.pcap)
+                if self.pcap and any(part.exists() for part in parts):
+                    self._write_capture(parts, self.pcap)
+
+    def _write_capture(self, parts: list[Path], pcap: Path) -> None:
+        is_whole = not self.output_failures
+        try:
+            capture_files.merge([(part, set()) for part in parts], pcap, is_whole)
+        except OutputError as error:
+            self.output_failures.append(str(error))
+        else:
+            if pcap.is_file():  # A pipe cannot be read again.
+                self._number_frames(pcap)
 
     async def _play(self, scenario: Scenario, pcap: Path | None) -> None:
         lab = Lab(
@@ -95,7 +109,7 @@ class Session:
             )
         if not real and any(case.is_optional or case.has("require") for case in scenario.cases):
             self._notice("no BSS is external, so these are the features of our own stub")
-        async with lab:
+        async with self._running(lab, identity):
             for event in lab.journal.events:
                 if event["event"] == Kind.NOTICE:
                     self._notice(event["reason"])
@@ -106,6 +120,22 @@ class Session:
             async for result in play(lab, scenario, self.rounds):
                 self.results.append(result)
                 show(self.console, result, self.with_ladder)
+
+    @asynccontextmanager
+    async def _running(self, lab: Lab, identity: Identity) -> AsyncIterator[None]:
+        """Run the lab, and note a failure of its capture instead of ending the whole run."""
+        await lab.__aenter__()
+        try:
+            yield
+        finally:
+            unwritten = []
+            try:
+                await lab.__aexit__()
+            except OutputError as error:
+                unwritten.append(f"CAPTURE INCOMPLETE: {error}")
+            if losses := lab.journal.capture_losses + unwritten:
+                self.output_failures += losses
+                identity["Capture"] += f"; {losses[0]}"
 
     def _notice(self, reason: str) -> None:
         if reason not in self._notices:
