@@ -211,7 +211,7 @@ class Events:
         """The number of log lines and of captured frames that were dropped, by output."""
         self.count = 0
         """The number of events that have been published."""
-        self._now = now
+        self.now = now
         self._sinks: dict[Sink, int] = {}
 
     def subscribe(self, sink: Sink, level: int = DEBUG) -> None:
@@ -229,7 +229,7 @@ class Events:
 
     def publish(self, kind: Kind, reason: str, fields: dict[str, Any]) -> None:
         """Like `emit`, for a caller that has already compared the kind's level with `level`."""
-        event, own = Event(kind, reason, self.node, self._now(), fields), kind.level
+        event, own = Event(kind, reason, self.node, self.now(), fields), kind.level
         self.count += 1
         for sink, level in self._sinks.items():
             if own >= level:

@@ -9,7 +9,6 @@ import os
 import resource
 import signal
 import sys
-import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
@@ -21,6 +20,7 @@ from msc.codec.endpoint import Endpoint
 from msc.config import Config
 from msc.control.operation import Operations
 from msc.events import Events, Kind
+from msc.transport import steady_time
 from msc.transport.clock import Clock, report_crash
 from msc.transport.links import Links
 from msc.transport.log import Log, LogFormat, LogLevel
@@ -34,7 +34,7 @@ class Node:
     def __init__(self, config: Config, name: str, pcap: Path | None = None) -> None:
         self.config = config
         self.name = name
-        self.events = Events(name, time.time)
+        self.events = Events(name, steady_time.clock_of_process())
         self.token = os.environ.get("VGCS_TOKEN") or (
             config.control.token if config.control else None
         )

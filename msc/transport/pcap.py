@@ -3,7 +3,6 @@
 import os
 import secrets
 import struct
-import time
 from functools import partial
 from ipaddress import ip_address
 from itertools import count
@@ -88,10 +87,10 @@ class PcapWriter:
         return lambda is_outgoing, message: self._write(directions[is_outgoing].packet(message))
 
     def _write(self, packet: bytes) -> None:
-        if self._spool and not self._spool.put(record(time.time(), packet)):
+        if self._spool and not self._spool.put(record(self._events.now(), packet)):
             self._events.lost["capture"] += 1
             if self._spool.gap and self._lost_since is None:
-                self._lost_since = time.time()
+                self._lost_since = self._events.now()
                 self._report_loss("is dropping frames, because its file does not take them")
 
     def _mark_gap(self, frames: int) -> None:

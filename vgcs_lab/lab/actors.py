@@ -22,6 +22,7 @@ from msc.config import Config
 from msc.control.msc_operations import MscOperations
 from msc.control.operation import INVALID, NOT_FOUND, Json, Operation, OperationError, find
 from msc.events import Kind
+from msc.transport import steady_time
 from vgcs_lab.lab import states
 from vgcs_lab.lab.expectation import Expectation, InferredChange
 from vgcs_lab.lab.journal import ExpectationError, Journal
@@ -219,7 +220,7 @@ class Actor:
         """Like `expect_no`, but raise UnobservedError for anything that the lab cannot observe."""
         _check_limits(within=within, by=by)
         expected = Expectation.of(self._lab.vocabulary, self.name, what, fields)
-        left = 0 if by is None else self.journal.deadline(by) - time.time()
+        left = 0 if by is None else self.journal.deadline(by) - steady_time.now()
         await self._expect_no(expected, max(SILENCE if within is None else within, left), by)
         await self._check_voice(expected, 0)
 
@@ -232,7 +233,7 @@ class Actor:
     async def _expect_state(self, expected: Expectation, within: float, by: float | None) -> Json:
         """A state has no time of its own, so `by` only shortens the wait."""
         if by is not None:
-            within = max(0, min(within, self.journal.deadline(by) - time.time()))
+            within = max(0, min(within, self.journal.deadline(by) - steady_time.now()))
         state, present = await self._poll_state(expected, within)
         if state is None:
             shown = "\n          ".join(map(_line, present[:12])) or "in no call"
@@ -344,7 +345,7 @@ class MobileActor(Actor):
 
     async def _outcome(self, action: Awaitable[Any], *changes: str) -> bool:
         """Run the action, wait for one of `changes`, and return whether it was the first."""
-        journal, since = self.journal, time.time()
+        journal, since = self.journal, steady_time.now()
         start = len(journal.events)
         await action
         position = await journal.find(
@@ -391,7 +392,7 @@ class PhoneActor(MobileActor):
             raise NotDrivenError("a real phone cannot get into a cell that the lab plays")
         self.journal.note_action()
         await self._phone_driver.do(self._imsi, operation, arguments)
-        self.journal.press_window = time.time() - self.journal.acted_at
+        self.journal.press_window = steady_time.now() - self.journal.acted_at
 
     async def _states(self) -> list[Json]:
         calls = await self._msc._member().run("calls", {})

@@ -6,7 +6,6 @@ most one expectation, and an actor's expectations of one category must be met in
 """
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable, Container, Coroutine
 from contextlib import suppress
 from math import inf
@@ -15,6 +14,7 @@ from typing import Any
 from msc.codec.words import summary
 from msc.control.operation import Json
 from msc.events import Kind
+from msc.transport import steady_time
 from vgcs_lab.lab.expectation import Expectation, InferredChange
 from vgcs_lab.lab.phone_drivers import UnobservedError
 
@@ -72,7 +72,7 @@ class Journal:
 
     def note_action(self) -> None:
         """Note an action. Expectations look back to the first action of an unbroken series."""
-        self.acted_at, self.press_window = time.time(), 0
+        self.acted_at, self.press_window = steady_time.now(), 0
         if self._has_expected:
             self._since, self._has_expected = self.acted_at, False
 
@@ -81,7 +81,7 @@ class Journal:
 
     def forget(self) -> None:
         """Let nothing that has happened so far meet an expectation."""
-        self._since = self.acted_at = time.time()
+        self._since = self.acted_at = steady_time.now()
         self._has_expected, self.press_window = True, 0
 
     def deadline(self, by: float) -> float:
@@ -112,7 +112,7 @@ class Journal:
                 start += 1
             return start < len(self.events)
 
-        end = time.time() + seconds
+        end = steady_time.now() + seconds
         if await self.until(advance, seconds):
             return start
         if self._catch_up:  # A slow log is no proof that nothing happened.

@@ -16,6 +16,7 @@ from msc.control.client import Client
 from msc.control.operation import Json, OperationError, Operations, find
 from msc.events import Kind
 from msc.node import Node
+from msc.transport import steady_time
 from msc.transport.sockets import StartError
 
 START_SECONDS = 120
@@ -84,6 +85,7 @@ class LocalMember(Member):
 
     async def _start(self) -> None:
         node = self._new_node()
+        node.events.now = steady_time.now
         node.events.subscribe(lambda event: self._record(event.as_json()))
         await node.start()
         self._node = node
@@ -129,7 +131,8 @@ class ProcessMember(Member):
             *("--name", self._name, "--log-level", "debug", "--log-format", "json"),
             stdin=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.PIPE,
-            env={key: value for key, value in os.environ.items() if key != "VGCS_TOKEN"},
+            env={key: value for key, value in os.environ.items() if key != "VGCS_TOKEN"}
+            | steady_time.FOR_CHILDREN,
             start_new_session=True,
             preexec_fn=die_with_parent,
             limit=2**20,

@@ -6,12 +6,12 @@ message that no step expected, or a real BSC was lost or has stopped answering.
 """
 
 import asyncio
-import time
 from collections.abc import AsyncIterator
 from math import inf
 
 from msc.control.operation import Json, OperationError
 from msc.events import Kind
+from msc.transport import steady_time
 from msc.transport.sockets import StartError
 from vgcs_lab.lab.actors import PhoneActor, bind
 from vgcs_lab.lab.journal import ExpectationError
@@ -69,7 +69,7 @@ class _Run:
         lab.vocabulary.has_raw_octets |= scenario.has_raw_octets
 
     async def case(self, case: Case) -> Result:
-        began, start = time.time(), self._start
+        began, start = steady_time.now(), self._start
         result = result_of(self._scenario, case, Verdict.PASSED)
         result.began = began
         errors: list[str] = []
@@ -80,7 +80,7 @@ class _Run:
                 if case.settings:
                     await self._lab.change_groups(case.settings)
                 await self._steps(case, result)
-            stopped_at, first_later_event = time.time(), len(self._journal.events)
+            stopped_at, first_later_event = steady_time.now(), len(self._journal.events)
             if result.verdict is Verdict.PASSED and (unfired := await self._lab.unfired_faults()):
                 result.verdict, result.detail = Verdict.FAILED, "\n".join(unfired)
             await self._lab.tidy()
@@ -93,10 +93,10 @@ class _Run:
             if relies_on_silence and not errors:
                 errors = await self._hung_bscs(first_later_event)
         except OutputError as error:
-            stopped_at = time.time()
+            stopped_at = steady_time.now()
             result.verdict, result.detail = Verdict.INCONCLUSIVE, str(error)
         except (OperationError, StartError) as error:
-            stopped_at, errors = time.time(), [f"the lab is out of order: {error}"]
+            stopped_at, errors = steady_time.now(), [f"the lab is out of order: {error}"]
         shown: list[Json] = self._journal.events[start:]
         # An injected fault may cause discards while the lab is tidied, which no step can expect.
         until = stopped_at if any(event["event"] == Kind.FAULT for event in shown) else inf
@@ -109,7 +109,7 @@ class _Run:
         elif result.verdict is not Verdict.PASSED:
             shown = [event for event in shown if event["time"] <= stopped_at]
         result.entries, result.parties = self._lab.entries(shown), self._lab.parties
-        result.seconds, self._start = time.time() - began, len(self._journal.events)
+        result.seconds, self._start = steady_time.now() - began, len(self._journal.events)
         return result
 
     async def _steps(self, case: Case, result: Result) -> None:
@@ -179,7 +179,12 @@ class _Run:
     async def _step(self, step: Step) -> Json | None:
         match step.verb:
             case "say":
-                heading = {"event": HEADING, "node": "", "time": time.time(), "reason": step.text}
+                heading = {
+                    "event": HEADING,
+                    "node": "",
+                    "time": steady_time.now(),
+                    "reason": step.text,
+                }
                 self._journal.add(heading)
             case "pause":
                 await asyncio.sleep(*step.words)
