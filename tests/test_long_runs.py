@@ -1,10 +1,18 @@
 """No verdict and no figure depends on the wall clock or on the length of a run."""
 
 import time
+from xml.etree import ElementTree
 
 import pytest
 
+from tests.helpers.support import command, results_of
 from vgcs_lab import ExpectationError, Lab
+from vgcs_lab.lab import history
+from vgcs_lab.report.results import Verdict
+from vgcs_lab.scenario import parser as scenarios
+from vgcs_lab.scenario.runner import play
+
+CALL = "driver call 200\ngiven driver talking\ngiven lookout listening\n"
 
 
 @pytest.mark.parametrize("processes", [False, True])
@@ -18,3 +26,49 @@ async def test_a_step_of_the_wall_clock_changes_no_verdict(monkeypatch, processe
         with pytest.raises(ExpectationError, match=r"came: +call\.started"):
             await lab.msc().expect_no("call.started", within=5)
         await lab.mobile("driver").expect("talking", by=60)
+
+
+@pytest.fixture
+def small_history(monkeypatch):
+    monkeypatch.setattr(history, "RECENT_EVENTS", 20)
+    monkeypatch.setattr(history, "MAX_EVENTS", 400)
+
+
+async def test_a_violated_expectation_fails_in_every_round(written, small_history):
+    scenario = scenarios.load(str(written(f"{CALL}expect no msc call.started")), None, None)
+    async with Lab() as lab:
+        verdicts = [(r.verdict, len(lab.journal.events)) async for r in play(lab, scenario, 8)]
+    assert verdicts == [(Verdict.FAILED, 0)] * 8
+    assert lab.journal.history.end > 2 * history.MAX_EVENTS
+
+
+async def test_a_long_python_test_keeps_its_verdicts_and_its_early_errors(small_history):
+    async with Lab() as lab:
+        await lab.msc().reset_bss("yard")
+        driver = lab.mobile("driver")
+        await driver.start_call(200)
+        for _ in range(60):
+            await driver.release()
+            await driver.expect("is free")
+            await driver.talk()
+            with pytest.raises(ExpectationError, match=r"came: +uplink\.granted"):
+                await lab.msc().expect_no("uplink.granted")
+        assert lab.journal.history.end > 2 * history.MAX_EVENTS > 8 * len(lab.journal.events)
+        assert lab.journal.losses(0, ["yard"]) == ["yard was lost: an operator reset the BSS"]
+
+
+async def test_an_expectation_that_looks_back_beyond_the_limit_is_inconclusive(
+    written, monkeypatch
+):
+    monkeypatch.setattr(history, "RECENT_EVENTS", 10)
+    monkeypatch.setattr(history, "MAX_EVENTS", 10)
+    text = "msc start-call 200\ngiven driver is free\nexpect no msc call.started"
+    (result,) = await results_of(written(text))
+    assert result.verdict is Verdict.INCONCLUSIVE and "events have come since" in result.detail
+
+
+def test_only_the_first_rounds_keep_their_ladders(written, tmp_path):
+    path = written("msc start-call 200\nexpect msc call.started")
+    command("vgcs-lab", "run", path, "--repeat", 7, "--junit", tmp_path / "j.xml")
+    ladders = ElementTree.parse(tmp_path / "j.xml").iterfind(".//system-out")
+    assert ["VGCS/VBS SETUP" in (each.text or "") for each in ladders] == [True] * 5 + [False] * 2

@@ -362,7 +362,7 @@ async def test_a_log_that_is_read_late_changes_no_verdict(lab):
     await lab.msc().expect("uplink.preempted", within=0.01)
 
     hold_up_the_log()
-    start = len(lab.journal.events)
+    start = lab.journal.history.end
     await lab.msc().reset_bss("north")
     assert lab.journal.losses(start, ["north"]) == ["north was lost: an operator reset the BSS"]
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import pytest
 
-from msc.events import Kind
 from vgcs_lab.lab.actors import SILENCE
 from vgcs_lab.lab.journal import ExpectationError
 from vgcs_lab.lab.lab import Lab
@@ -78,7 +77,7 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
                 running.journal.unawaited.popitem()[0].close()
         if faults := faults or await _unread_failures(running) or await running.unfired_faults():
             pytest.fail("\n".join(faults), pytrace=False)
-        has_faults = any(event["event"] == Kind.FAULT for event in running.journal.events)
+        has_faults = running.journal.last_fault >= 0
         if not (has_faults or running.vocabulary.has_raw_octets):
             for fault in running.journal.unexpected_errors():
                 warnings.warn(f"not expected: {fault}", stacklevel=1)

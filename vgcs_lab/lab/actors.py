@@ -346,7 +346,7 @@ class MobileActor(Actor):
     async def _outcome(self, action: Awaitable[Any], *changes: str) -> bool:
         """Run the action, wait for one of `changes`, and return whether it was the first."""
         journal, since = self.journal, steady_time.now()
-        start = len(journal.events)
+        start = journal.history.end
         await action
         position = await journal.find(
             lambda e: (
@@ -359,7 +359,7 @@ class MobileActor(Actor):
             raise ExpectationError(
                 f"{self.name} reported none of {', '.join(changes)} within {_OUTCOME_SECONDS} s"
             )
-        return bool(journal.events[position]["change"] == changes[0])
+        return bool(journal.history[position]["change"] == changes[0])
 
     @must_be_awaited
     async def start_call(

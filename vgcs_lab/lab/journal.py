@@ -16,9 +16,9 @@ from msc.control.operation import Json
 from msc.events import Kind
 from msc.transport import steady_time
 from vgcs_lab.lab.expectation import Expectation, InferredChange
+from vgcs_lab.lab.history import MAX_EVENTS, History
 from vgcs_lab.lab.phone_drivers import UnobservedError
 
-MAX_EVENTS = 1_000_000
 _MAX_NOTES = 20
 _NOT_SHOWN = {"event", "node", "time", "reason", "change", "call", "link", "traceback", "octets"}
 """The fields that are left out when an event is listed in the report of a failed expectation."""
@@ -28,6 +28,10 @@ class ExpectationError(AssertionError):
     """An expectation was not met. The text says what was expected and what came."""
 
 
+class TooManyEventsError(ExpectationError):
+    """An expectation cannot be judged, because events that it looks back to have been dropped."""
+
+
 class Journal:
     def __init__(
         self, mscs: Container[str], catch_up: Callable[[], Awaitable[None]] | None = None
@@ -35,12 +39,13 @@ class Journal:
         """`catch_up` waits for the events that are still on their way from other processes."""
         self._mscs = mscs
         self._catch_up = catch_up
-        self.events: list[Json] = []
+        self.history = History()
         self.mobiles: dict[str, Json] = {}
         """Each mobile's last event."""
         self.moved_mobiles: set[str] = set()
         """The names of the mobiles that have changed their cell."""
         self.keeps_events = True
+        """If this is False, the lab expects nothing, so only the recent events are kept."""
         self.unawaited: dict[Coroutine[Any, Any, Any], str] = {}
         self.expecting_tasks: dict[asyncio.Task[Any] | None, str] = {}
         """The tasks that have expected something, with the file and line where each last did."""
@@ -48,6 +53,8 @@ class Journal:
         """Why each expectation about voice that a Python test made could not be judged."""
         self.capture_losses: list[str] = []
         """What the nodes have reported about frames that are missing from their captures."""
+        self.last_fault = -1
+        """The position of the last event of an injected fault."""
         self.acted_at = 0.0
         """The time of the last action."""
         self.press_window = 0.0
@@ -56,18 +63,22 @@ class Journal:
         self._since = 0.0
         self._has_expected = True
         self._cursors: dict[tuple[str, str], int] = {}
-        self._met: set[int] = set()
-        """The events that have met an expectation, by their `id`."""
+
+    @property
+    def events(self) -> list[Json]:
+        """The events that have not been dropped."""
+        return self.history.events
 
     def add(self, event: Json) -> None:
         if event["event"] == Kind.MOBILE:
             self.mobiles[event["subscriber"]] = event
             if event["change"] == "moved":
                 self.moved_mobiles.add(event["subscriber"])
-        if event.get("output") == "capture" and len(self.capture_losses) < _MAX_NOTES:
+        elif event["event"] == Kind.FAULT:
+            self.last_fault = self.history.end
+        elif event.get("output") == "capture" and len(self.capture_losses) < _MAX_NOTES:
             self.capture_losses.append(f"CAPTURE INCOMPLETE: at {event['node']}, {event['reason']}")
-        if self.keeps_events and len(self.events) < MAX_EVENTS:
-            self.events.append(event)
+        self.history.add(event, self._since if self.keeps_events else inf)
         self._added.set()
 
     def note_action(self) -> None:
@@ -106,18 +117,21 @@ class Journal:
     ) -> int | None:
         """Wait for a matching event at `start` or later, and return its position or None."""
 
+        history = self.history
+
         def advance() -> bool:
             nonlocal start
-            while start < len(self.events) and not matches(self.events[start]):
+            start = max(start, history.first)
+            while start < history.end and not matches(history[start]):
                 start += 1
-            return start < len(self.events)
+            return start < history.end
 
         end = steady_time.now() + seconds
         if await self.until(advance, seconds):
             return start
         if self._catch_up:  # A slow log is no proof that nothing happened.
             await self._catch_up()
-        late = enumerate(self.events[start:], start)
+        late = enumerate(history.since(start), max(start, history.first))
         return next((at for at, event in late if event["time"] <= end and matches(event)), None)
 
     def _looks_back_to(self, by: float | None) -> float:
@@ -126,22 +140,31 @@ class Journal:
 
     def _wanted(self, expected: Expectation, by: float | None) -> Callable[[Json], bool]:
         since, self._has_expected = self._looks_back_to(by), True
-        met = () if isinstance(expected, InferredChange) else self._met
-        return lambda e: e["time"] >= since and expected.matches(e) and id(e) not in met
+        if since <= self.history.dropped_until:
+            raise TooManyEventsError(
+                f"the lab cannot judge {expected}: over {MAX_EVENTS:,} events have come since the"
+                " action that it looks back to"
+            )
+        takes_met = isinstance(expected, InferredChange)
+        return lambda e: (
+            e["time"] >= since and expected.matches(e) and (takes_met or not self.history.is_met(e))
+        )
 
     async def expect(self, expected: Expectation, seconds: float, by: float | None = None) -> Json:
         start = self._cursors.get((expected.actor, expected.category), 0)
         position = await self.find(is_wanted := self._wanted(expected, by), start, seconds)
         if position is None:
             since = self._looks_back_to(by)
-            own = [e for e in self.events[start:] if e["time"] >= since and expected.concerns(e)]
+            own = [
+                e for e in self.history.since(start) if e["time"] >= since and expected.concerns(e)
+            ]
             alike = [e for e in own if expected.name_of(e) == expected.what]
             came = [
                 self._line(expected, e) for e in (expected.category == "event" and alike) or own
             ]
             early = [
                 f"{self._line(expected, e)}  <- before what met an earlier expectation"
-                for e in filter(is_wanted, self.events[:start])
+                for e in filter(is_wanted, self.events[: max(0, start - self.history.first)])
                 if not isinstance(expected, InferredChange)
             ]
             raise ExpectationError(
@@ -149,10 +172,10 @@ class Journal:
                 + ("came:     " + "\n          ".join(early[-1:] + came[-12:] or ["nothing"]))
             )
         self._cursors[expected.actor, expected.category] = position + 1
-        event = self.events[position]
+        event = self.history[position]
         # An inferred change leaves its event free to meet an expectation of the MSC.
         if not isinstance(expected, InferredChange):
-            self._met.add(id(event))
+            self.history.mark_met(event)
         if by is not None and (took := event["time"] - self.deadline(0)) > by:
             raise ExpectationError(
                 f"expected: {expected} (by {by:g} s after the last action)\n"
@@ -167,8 +190,8 @@ class Journal:
         is_wanted, end = self._wanted(expected, by), inf if by is None else self.deadline(by)
         position = await self.find(lambda e: is_wanted(e) and e["time"] <= end, 0, seconds)
         if position is not None:
-            self._check_press_window(self.events[position], by)
-            came = self._line(expected, self.events[position])
+            self._check_press_window(self.history[position], by)
+            came = self._line(expected, self.history[position])
             raise ExpectationError(f"expected: no {expected}\ncame:     {came}")
 
     def _line(self, expected: Expectation, event: Json) -> str:
@@ -187,30 +210,24 @@ class Journal:
 
     def unexpected_errors(self, start: int = 0, peers_until: float = inf) -> list[str]:
         """List unexpected crashes, and unexpected messages that an MSC discarded before a time."""
+        crashes = (e for e in self.history.unmet(Kind.ERROR, start) if e.get("output") != "capture")
+        discards = (
+            event
+            for event in self.history.unmet(Kind.DISCARDED, start)
+            if event["node"] in self._mscs and event["time"] < peers_until
+        )
         return [
             f"{event['node']}: {event['reason']}"
             + "".join(
                 f"; {key} {event[key]}" for key in ("bss", "octets", "traceback") if key in event
             )
-            for event in self.events[start:]
-            if id(event) not in self._met
-            and (
-                (event["event"] == Kind.ERROR and event.get("output") != "capture")
-                or (
-                    event["event"] == Kind.DISCARDED
-                    and event["node"] in self._mscs
-                    and event["time"] < peers_until
-                )
-            )
+            for event in (*crashes, *discards)
         ]
 
     def losses(self, start: int, bsss: Container[str]) -> list[str]:
         """List each time that one of these BSSs went down, unless that was expected."""
         return [
             f"{event['bss']} was lost: {event['reason']}"
-            for event in self.events[start:]
-            if event["event"] == Kind.PEER_DOWN
-            and event["node"] in self._mscs
-            and event["bss"] in bsss
-            and id(event) not in self._met
+            for event in self.history.unmet(Kind.PEER_DOWN, start)
+            if event["node"] in self._mscs and event["bss"] in bsss
         ]

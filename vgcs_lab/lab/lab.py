@@ -106,7 +106,7 @@ class Lab:
 
     def ladder(self) -> str:
         """Draw the messages since the lab was ready, with the MSCs' decisions between them."""
-        return text.draw(self.entries(self.journal.events[self._ready_at :]), self.parties)
+        return text.draw(self.entries(self.journal.history.since(self._ready_at)), self.parties)
 
     @property
     def parties(self) -> list[str]:
@@ -142,7 +142,7 @@ class Lab:
         except BaseException:
             await self.__aexit__()
             raise
-        self._ready_at = len(self.journal.events)
+        self._ready_at = self.journal.history.end
         self.journal.forget()
         return self
 
@@ -263,7 +263,7 @@ class Lab:
         member = find(self.members, name, "node")
         member.check_state(NodeState.STOPPED)
         self.journal.note_action()
-        start = len(self.journal.events)
+        start = self.journal.history.end
         await member.start()
         self._killed.discard(name)
         await self._await_attached(start, {name})

@@ -46,12 +46,14 @@ async def attached(
     at = await journal.find(lambda e: is_last(e) or "key" in e, start, seconds)
     if at is not None and awaited:
         if await journal.find(is_last, at + 1, _GRACE_SECONDS) is None:
-            raise StartError(f"{journal.events[at]['node']}: {journal.events[at]['reason']}")
+            raise StartError(f"{journal.history[at]['node']}: {journal.history[at]['reason']}")
     if awaited:
         missing = [bss for bss in config.bss if (Kind.PEER_UP, bss.name) in awaited]
-        hints = [_hint(config, bss, journal.events[start:]) for bss in missing if bss.external]
+        hints = [
+            _hint(config, bss, journal.history.since(start)) for bss in missing if bss.external
+        ]
         kinds = Kind.LINK_FAILED, Kind.DISCARDED
-        last = [e for e in journal.events[start:] if e["event"] in kinds][-1:]
+        last = [e for e in journal.history.since(start) if e["event"] in kinds][-1:]
         hints += [f"{event['node']} last reported: {event['reason']}" for event in last]
         head = f"not attached within {seconds:g} s: {', '.join(awaited.values())}"
         raise StartError("\n".join([head, *hints]))
@@ -87,7 +89,7 @@ async def _try_cells(
         if not cells:
             continue
         last |= dict.fromkeys(cells.values())
-        anchor, start = members[config.msc_of(group)], len(journal.events)
+        anchor, start = members[config.msc_of(group)], journal.history.end
 
         with suppress(OperationError):  # A phone may have started this call, or ended it.
             await anchor.run("start_call", {"group": group.reference})

@@ -10,11 +10,10 @@ from collections.abc import AsyncIterator
 from math import inf
 
 from msc.control.operation import Json, OperationError
-from msc.events import Kind
 from msc.transport import steady_time
 from msc.transport.sockets import StartError
 from vgcs_lab.lab.actors import PhoneActor, bind
-from vgcs_lab.lab.journal import ExpectationError
+from vgcs_lab.lab.journal import ExpectationError, TooManyEventsError
 from vgcs_lab.lab.lab import Lab
 from vgcs_lab.lab.phone_drivers import NotDrivenError, PhoneDriverError, UnobservedError
 from vgcs_lab.lab.voice import VoiceUnobservedError
@@ -44,7 +43,7 @@ def _verdict_of_failure(case: Case, step: Step, error: Exception) -> Verdict:
     last_given = max((s.line for s in case.steps if s.keyword == "given"), default=0)
     if isinstance(error, NotDrivenError):
         return Verdict.SKIPPED
-    if isinstance(error, PhoneDriverError) or (
+    if isinstance(error, PhoneDriverError | TooManyEventsError) or (
         step.line <= last_given and step.keyword in ("", "given")
     ):
         return Verdict.INCONCLUSIVE
@@ -63,7 +62,7 @@ class _Run:
         self._journal = lab.journal
         self._scenario = scenario
         self._real = {bss.name: lab.config.msc_of(bss) for bss in lab.config.bss if bss.external}
-        self._start = len(lab.journal.events)
+        self._start = lab.journal.history.end
         """The first event of the next case. An error between two cases counts for the second."""
         self._attach_seconds = lab.attach_timeout
         lab.vocabulary.has_raw_octets |= scenario.has_raw_octets
@@ -80,7 +79,7 @@ class _Run:
                 if case.settings:
                     await self._lab.change_groups(case.settings)
                 await self._steps(case, result)
-            stopped_at, first_later_event = steady_time.now(), len(self._journal.events)
+            stopped_at, first_later_event = steady_time.now(), self._journal.history.end
             if result.verdict is Verdict.PASSED and (unfired := await self._lab.unfired_faults()):
                 result.verdict, result.detail = Verdict.FAILED, "\n".join(unfired)
             await self._lab.tidy()
@@ -97,9 +96,9 @@ class _Run:
             result.verdict, result.detail = Verdict.INCONCLUSIVE, str(error)
         except (OperationError, StartError) as error:
             stopped_at, errors = steady_time.now(), [f"the lab is out of order: {error}"]
-        shown: list[Json] = self._journal.events[start:]
+        shown: list[Json] = self._journal.history.since(start)
         # An injected fault may cause discards while the lab is tidied, which no step can expect.
-        until = stopped_at if any(event["event"] == Kind.FAULT for event in shown) else inf
+        until = stopped_at if self._journal.last_fault >= start else inf
         errors += [
             f"not expected: {fault}" for fault in self._journal.unexpected_errors(start, until)
         ]
@@ -109,7 +108,8 @@ class _Run:
         elif result.verdict is not Verdict.PASSED:
             shown = [event for event in shown if event["time"] <= stopped_at]
         result.entries, result.parties = self._lab.entries(shown), self._lab.parties
-        result.seconds, self._start = steady_time.now() - began, len(self._journal.events)
+        self._journal.history.drop_all()
+        result.seconds, self._start = steady_time.now() - began, self._journal.history.end
         return result
 
     async def _steps(self, case: Case, result: Result) -> None:
@@ -158,7 +158,7 @@ class _Run:
 
     def _is_silent_since_press(self) -> bool:
         journal = self._journal
-        since = (e for e in journal.events[self._start :] if e["time"] >= journal.acted_at)
+        since = (e for e in journal.history.since(self._start) if e["time"] >= journal.acted_at)
         return bool(journal.press_window) and not any(
             e.get("peer") in self._real and e["reason"] == "received" for e in since
         )

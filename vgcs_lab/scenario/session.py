@@ -3,7 +3,7 @@
 import json
 import platform
 import tempfile
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
@@ -31,6 +31,7 @@ from vgcs_lab.scenario.parser import Scenario
 from vgcs_lab.scenario.runner import play, result_of
 
 _COLOURS = {Verdict.PASSED: "green", Verdict.FAILED: "red", Verdict.INCONCLUSIVE: "red"}
+_MAX_LADDERS = 5
 ONLY_STUBS = "No BSS is external: this run tested our own stub, and says nothing about a real BSC."
 
 
@@ -67,6 +68,7 @@ class Session:
     has_real_bss: bool = False
     output_failures: list[str] = field(default_factory=list)
     """Why the capture is missing or incomplete. That changes no verdict."""
+    _rounds_with: Counter[tuple[str, ...]] = field(default_factory=Counter)
     _notices: set[str] = field(default_factory=set)
     _configs: dict[str, Config] = field(default_factory=dict)
 
@@ -120,6 +122,15 @@ class Session:
             async for result in play(lab, scenario, self.rounds):
                 self.results.append(result)
                 show(self.console, result, self.with_ladder)
+                self._limit_ladders(result)
+
+    def _limit_ladders(self, result: Result) -> None:
+        """Keep a repeated case's ladder only for its first rounds with each verdict."""
+        if result.round:
+            key = result.scenario, result.id, result.case, result.verdict
+            self._rounds_with[key] += 1
+            if self._rounds_with[key] > _MAX_LADDERS:
+                result.entries = []
 
     @asynccontextmanager
     async def _running(self, lab: Lab, identity: Identity) -> AsyncIterator[None]:
