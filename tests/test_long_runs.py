@@ -1,14 +1,16 @@
 """No verdict and no figure depends on the wall clock or on the length of a run."""
 
+import re
 import time
+from math import inf
 from xml.etree import ElementTree
 
 import pytest
 
-from tests.helpers.support import command, results_of
+from tests.helpers.support import command
 from vgcs_lab import ExpectationError, Lab
 from vgcs_lab.lab import history
-from vgcs_lab.report.results import Verdict
+from vgcs_lab.report.results import Result, Verdict, spread
 from vgcs_lab.scenario import parser as scenarios
 from vgcs_lab.scenario.runner import play
 
@@ -60,10 +62,11 @@ async def test_a_long_python_test_keeps_its_verdicts_and_its_early_errors(small_
 async def test_an_expectation_that_looks_back_beyond_the_limit_is_inconclusive(
     written, monkeypatch
 ):
-    monkeypatch.setattr(history, "RECENT_EVENTS", 10)
-    monkeypatch.setattr(history, "MAX_EVENTS", 10)
-    text = "msc start-call 200\ngiven driver is free\nexpect no msc call.started"
-    (result,) = await results_of(written(text))
+    path = written("msc start-call 200\ngiven driver is free\nexpect no msc call.started")
+    async with Lab() as lab:
+        monkeypatch.setattr(history, "RECENT_EVENTS", 10)
+        monkeypatch.setattr(history, "MAX_EVENTS", 10)
+        (result,) = [r async for r in play(lab, scenarios.load(str(path), None, None))]
     assert result.verdict is Verdict.INCONCLUSIVE and "events have come since" in result.detail
 
 
@@ -72,3 +75,24 @@ def test_only_the_first_rounds_keep_their_ladders(written, tmp_path):
     command("vgcs-lab", "run", path, "--repeat", 7, "--junit", tmp_path / "j.xml")
     ladders = ElementTree.parse(tmp_path / "j.xml").iterfind(".//system-out")
     assert ["VGCS/VBS SETUP" in (each.text or "") for each in ladders] == [True] * 5 + [False] * 2
+
+
+def test_the_figures_of_a_repeated_case_include_late_and_missed_reactions(written, tmp_path):
+    path = written(
+        'case Late\nnorth fault delay "VGCS/VBS SETUP ACK" seconds=0.05\nmsc start-call 200\n'
+        "expect north VGCS/VBS SETUP ACK by=0.01\n"
+        "case Missed\nmsc start-call 200\nexpect north RESET within=0.01"
+    )
+    said = command("vgcs-lab", "run", path, "--repeat", 3, "--report", tmp_path / "r.html").stdout
+    assert "0 passed, 6 failed" in said
+    assert re.search(r"( +[\d.]+){3}  msc start-call 200 → north VGCS.*\(3 rounds", said)
+    assert re.search(r"( +missed){3}  msc start-call 200 → north RESET.*\(3 rounds", said)
+    assert ">missed<" in (tmp_path / "r.html").read_text()
+
+
+def test_the_figures_say_how_many_rounds_reached_a_step():
+    rounds = [[("a", 1), ("b", 5)], [("a", inf)], [("b", 7)], [("a", 2), ("b", 6)]]
+    results = [
+        Result("s", "c", Verdict.FAILED, timings=t, round=n) for n, t in enumerate(rounds, 1)
+    ]
+    assert spread(results) == [("c", "a", "3 of 4", 1, 2, inf), ("c", "b", "3 of 4", 5, 6, 7)]

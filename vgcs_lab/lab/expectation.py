@@ -59,11 +59,15 @@ def _kind_of(config: Config, actor: str) -> str:
     raise ValueError(f"the lab has no {actor!r}; {suggest(actor, names)}")
 
 
+def is_state(what: str) -> bool:
+    return " ".join(what.lower().split()).startswith("is ")
+
+
 def _subject(values: Vocabulary, actor: str, text: str) -> tuple[Category, str, FieldTypes]:
     """Work out what `text` names, and return its category, its name and its fields."""
     config = values.config
     kind, lower = _kind_of(config, actor), " ".join(text.lower().split())
-    if lower.startswith("is "):
+    if is_state(text):
         states, known = _STATES[kind]
         if lower[3:] not in states:
             raise ValueError(f"a {kind} cannot be {lower[3:]!r}; {suggest(lower[3:], states)}")

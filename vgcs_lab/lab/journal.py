@@ -28,6 +28,14 @@ class ExpectationError(AssertionError):
     """An expectation was not met. The text says what was expected and what came."""
 
 
+class LateError(ExpectationError):
+    """The expected event came, but later than `by` allows."""
+
+    def __init__(self, text: str, event: Json | None = None) -> None:
+        super().__init__(text)
+        self.event = event
+
+
 class TooManyEventsError(ExpectationError):
     """An expectation cannot be judged, because events that it looks back to have been dropped."""
 
@@ -177,9 +185,10 @@ class Journal:
         if not isinstance(expected, InferredChange):
             self.history.mark_met(event)
         if by is not None and (took := event["time"] - self.deadline(0)) > by:
-            raise ExpectationError(
+            raise LateError(
                 f"expected: {expected} (by {by:g} s after the last action)\n"
-                f"came:     {self._line(expected, event)}  <- after {took:.3f} s"
+                f"came:     {self._line(expected, event)}  <- after {took:.3f} s",
+                event,
             )
         self._check_press_window(event, by)
         return event

@@ -7,7 +7,15 @@ from itertools import groupby
 
 from msc.codec.words import printable
 from vgcs_lab.capture.entry import Entry
-from vgcs_lab.report.results import RULE_ORIGINS, Identity, Result, Verdict, spread, tally
+from vgcs_lab.report.results import (
+    RULE_ORIGINS,
+    Identity,
+    Result,
+    Verdict,
+    milliseconds,
+    spread,
+    tally,
+)
 
 _LANE, _ROW = 56, 17
 _MAX_ROWS = 400
@@ -88,7 +96,7 @@ def _case(number: int, result: Result) -> str:
         result.seconds and f"{result.seconds:.1f} s",
     ]
     facts.append((frames and f"frames {min(frames)} to {max(frames)}") or "")
-    timings = [(_text(step), f"{seconds * 1000:.1f}") for step, seconds in result.timings]
+    timings = [(_text(step), milliseconds(seconds)) for step, seconds in result.timings]
     has_ladder = result.entries and result.verdict not in (Verdict.SKIPPED, Verdict.UNSUPPORTED)
     return "".join(
         [
@@ -142,7 +150,7 @@ def page(
     out += ["<h2>Summary by clause</h2>", _by_clause(results), f'<p class="quiet">{legend}</p>']
     if repeated := spread(results):
         rows = [
-            (_text(case), _text(step), str(count), *(f"{s * 1000:.1f}" for s in seconds))
+            (_text(case), _text(step), count, *map(milliseconds, seconds))
             for case, step, count, *seconds in repeated
         ]
         head = "Case", "Timing", "Rounds", "Minimum (ms)", "Median (ms)", "Maximum (ms)"

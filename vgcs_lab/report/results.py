@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from enum import StrEnum
+from math import inf
 from statistics import median
 
 from vgcs_lab.capture.entry import Entry
@@ -50,7 +51,7 @@ class Result:
     clause: str = ""
     whose: str = ""
     timings: list[tuple[str, float]] = field(default_factory=list)
-    """For each timed step, the seconds from an action to the expected reaction."""
+    """For each timed step, the seconds from an action to the expected reaction, or infinity."""
     began: float = 0
     round: int = 0
     """The round of a repeated case, counted from 1. It is 0 if the case runs once."""
@@ -76,11 +77,28 @@ def tally(results: list[Result]) -> str:
     return line
 
 
-def spread(results: list[Result]) -> list[tuple[str, str, int, float, float, float]]:
-    """Return the count, minimum, median and maximum for each timed step of a repeated case."""
-    samples: dict[tuple[str, str, int, str], list[float]] = {}
-    for result in results:
-        for position, (step, seconds) in enumerate(result.timings if result.round else ()):
-            key = result.scenario, f"{result.id} {result.case}".strip(), position, step
-            samples.setdefault(key, []).append(seconds)
-    return [(k[1], k[3], len(s), min(s), median(s), max(s)) for k, s in samples.items()]
+def milliseconds(seconds: float) -> str:
+    return "missed" if seconds == inf else f"{seconds * 1000:.1f}"
+
+
+def spread(results: list[Result]) -> list[tuple[str, str, str, float, float, float]]:
+    """Return the rounds, minimum, median and maximum for each timed step of a repeated case.
+
+    A round in which the step was missed counts as the slowest. A round that stopped at an earlier
+    step has no time, so the rounds are then given as "3 of 5".
+    """
+    samples: dict[tuple[str, str, str, int], list[float]] = {}
+    rounds = Counter[tuple[str, str]]()
+    for result in (result for result in results if result.round):
+        rounds[case := (result.scenario, f"{result.id} {result.case}".strip())] += 1
+        occurrences = Counter[str]()
+        for step, seconds in result.timings:
+            occurrences[step] += 1
+            samples.setdefault((*case, step, occurrences[step]), []).append(seconds)
+    cases = list(rounds)
+    rows = []
+    for key in sorted(samples, key=lambda key: cases.index(key[:2])):
+        times, total = samples[key], rounds[key[:2]]
+        count = str(total) if len(times) == total else f"{len(times)} of {total}"
+        rows.append((key[1], key[2], count, min(times), median(times), max(times)))
+    return rows

@@ -13,7 +13,8 @@ from msc.control.operation import Json, OperationError
 from msc.transport import steady_time
 from msc.transport.sockets import StartError
 from vgcs_lab.lab.actors import PhoneActor, bind
-from vgcs_lab.lab.journal import ExpectationError, TooManyEventsError
+from vgcs_lab.lab.expectation import is_state
+from vgcs_lab.lab.journal import ExpectationError, LateError, TooManyEventsError
 from vgcs_lab.lab.lab import Lab
 from vgcs_lab.lab.phone_drivers import NotDrivenError, PhoneDriverError, UnobservedError
 from vgcs_lab.lab.voice import VoiceUnobservedError
@@ -133,6 +134,10 @@ class _Run:
                 result.detail = f"{place}: {step.text}{after}\n{error}"
                 if after and self._is_silent_since_press():
                     result.detail += "\nNothing has come since that press: check the phone too."
+                if isinstance(error, LateError):
+                    self._note_timing(result, action, step, error.event)
+                elif type(error) is ExpectationError:
+                    self._note_timing(result, action, step, None)
                 return
             judged += step.keyword == "expect" or (
                 step.keyword == "require" and not case.has("expect")
@@ -141,10 +146,8 @@ class _Run:
                 notes.append(f"inferred: {step.text}")
             if step.is_action:
                 action = step
-            elif action and step.keyword == "expect" and event and not self._journal.press_window:
-                if (took := event.get("time", 0) - self._journal.acted_at) >= 0:
-                    what = step.text.split(maxsplit=1)[1]
-                    result.timings.append((f"{action.text} → {what}", took))
+            elif event:
+                self._note_timing(result, action, step, event)
         if notes:
             notes.insert(0, A_INTERFACE_ALONE if judged else "only the radio side shows this")
         if unheard:
@@ -152,6 +155,16 @@ class _Run:
         if notes:
             result.verdict = Verdict.PASSED if judged else Verdict.SKIPPED
             result.detail = "\n".join(notes)
+
+    def _note_timing(
+        self, result: Result, action: Step | None, step: Step, event: Json | None
+    ) -> None:
+        """Note how long after the action the event came. Without an event, the time is infinite."""
+        is_timed = (step.keyword, step.verb) == ("expect", "expect") and not is_state(step.words[0])
+        if action and is_timed and not self._journal.press_window:
+            if (took := (event["time"] if event else inf) - self._journal.acted_at) >= 0:
+                what = step.text.split(maxsplit=1)[1]
+                result.timings.append((f"{action.text} → {what}", took))
 
     def _is_phone(self, name: str) -> bool:
         return isinstance(self._lab.actor(name), PhoneActor)

@@ -26,7 +26,7 @@ from vgcs_lab.lab.lab import Lab
 from vgcs_lab.lab.phone_drivers import PhoneDriver
 from vgcs_lab.ladder import text
 from vgcs_lab.outputs import OutputError
-from vgcs_lab.report.results import Identity, Result, Verdict, spread, tally
+from vgcs_lab.report.results import Identity, Result, Verdict, milliseconds, spread, tally
 from vgcs_lab.scenario.parser import Scenario
 from vgcs_lab.scenario.runner import play, result_of
 
@@ -220,7 +220,7 @@ class Session:
             if title != case:
                 case = title
                 self.console.print(printable(f"{title}: least, median and most, in ms"))
-            figures = " ".join(f"{s * 1000:8.1f}" for s in seconds)
+            figures = " ".join(f"{milliseconds(s):>8}" for s in seconds)
             self.console.print(printable(f"{figures}  {step} ({count} rounds)"))
         is_undriven = any("cannot drive" in result.detail for result in self.results)
         if is_undriven and not self.phone_driver:
