@@ -159,6 +159,20 @@ def test_two_scenarios_of_one_name_are_told_apart(tmp_path):
     assert [each.get("value") for each in found] == ["railway.toml", "bsc.toml"]
 
 
+@pytest.mark.parametrize(
+    ("fields", "note"),
+    [
+        ("priority=emergency", "priority=normal"),
+        ("priority=emergency bss=north", "priority=normal"),
+        ("priority=emergency bss=south", None),
+    ],
+)
+async def test_an_expect_no_that_passes_by_one_value_says_so(written, fields, note):
+    (result,) = await results_of(written(f"{TALKING}expect no msc uplink.granted {fields}"))
+    said = f"expect no msc uplink.granted {fields} passed, but the same came with {note}"
+    assert (result.verdict, result.detail) == (PASS, said if note else "")
+
+
 async def test_an_event_from_before_the_last_action_gives_no_timing(written):
     text = "msc start-call 200\nmsc end-call 200\nexpect msc call.started\nexpect msc call.ended"
     (result,) = await results_of(written(text))

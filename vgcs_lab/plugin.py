@@ -111,4 +111,6 @@ def pytest_runtest_makereport(
     running = getattr(item, "funcargs", {}).get("lab")
     if report.when == "call" and report.failed and isinstance(running, Lab):
         report.sections.append(("ladder", running.ladder()))
+    if report.when == "call" and isinstance(running, Lab) and running.journal.similar:
+        report.sections.append(("similar events", "\n".join(running.journal.similar)))
     return report

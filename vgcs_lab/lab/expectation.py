@@ -151,12 +151,12 @@ class Expectation:
                 del wrong["call"]
         return wrong
 
+    def is_named_by(self, event: Json) -> bool:
+        """Return whether the event has this actor and name, whatever its fields."""
+        return self.concerns(event) and self.name_of(event) == self.what
+
     def matches(self, event: Json) -> bool:
-        return (
-            self.concerns(event)
-            and self.name_of(event) == self.what
-            and not self.differences(event)
-        )
+        return self.is_named_by(event) and not self.differences(event)
 
     def __str__(self) -> str:
         what = f"is {self.what}" if self.category == "state" else self.what

@@ -6,6 +6,7 @@ most one expectation, and an actor's expectations of one category must be met in
 """
 
 import asyncio
+from collections import deque
 from collections.abc import Awaitable, Callable, Container, Coroutine
 from contextlib import suppress
 from math import inf
@@ -59,6 +60,8 @@ class Journal:
         """The tasks that have expected something, with the file and line where each last did."""
         self.unobserved: list[str] = []
         """Why each expectation about voice that a Python test made could not be judged."""
+        self.similar: deque[str] = deque(maxlen=_MAX_NOTES)
+        """A note for each `expect no` that passed although an event differed in only one field."""
         self.capture_losses: list[str] = []
         """What the nodes have reported about frames that are missing from their captures."""
         self.last_fault = -1
@@ -202,6 +205,19 @@ class Journal:
             self._check_press_window(self.history[position], by)
             came = self._line(expected, self.history[position])
             raise ExpectationError(f"expected: no {expected}\ncame:     {came}")
+        self._note_similar(expected, self._looks_back_to(by), end)
+
+    def _note_similar(self, expected: Expectation, since: float, end: float) -> None:
+        """Note an event that would have failed an `expect no`, but for the value of one field."""
+        for event in self.events:
+            if since <= event["time"] <= end and not self.history.is_met(event):
+                if expected.is_named_by(event) and len(wrong := expected.differences(event)) == 1:
+                    ((field, value),) = wrong.items()
+                    self.similar.append(
+                        f"expect no {expected} passed, but the same came with"
+                        f" {field}={'none' if value is None else value}"
+                    )
+                    return
 
     def _line(self, expected: Expectation, event: Json) -> str:
         name = expected.name_of(event)

@@ -116,6 +116,7 @@ class _Run:
     async def _steps(self, case: Case, result: Result) -> None:
         action: Step | None = None
         judged, notes, unheard = 0, [], []
+        self._journal.similar.clear()
         for step in case.steps:
             try:
                 self._check_radio(case, step)
@@ -152,9 +153,9 @@ class _Run:
             notes.insert(0, A_INTERFACE_ALONE if judged else "only the radio side shows this")
         if unheard:
             notes += [WITHOUT_VOICE if judged else "only voice shows this", *unheard]
-        if notes:
-            result.verdict = Verdict.PASSED if judged else Verdict.SKIPPED
-            result.detail = "\n".join(notes)
+        if notes and not judged:
+            result.verdict = Verdict.SKIPPED
+        result.detail = "\n".join([*notes, *self._journal.similar])
 
     def _note_timing(
         self, result: Result, action: Step | None, step: Step, event: Json | None
