@@ -221,3 +221,30 @@ class TestCircuitsOfTheBss:
         bench.net.advance(1)
         caller.expect(gcc.SetParameter)
         assert self.in_use(bench) == [1, 2]
+
+
+@pytest.mark.settings({"group.200.cells": ["1-101"]})
+@pytest.mark.parametrize(
+    ("results", "is_up"),
+    [
+        ([f"000d {RESULT}"], False),
+        ([f"000f {RESULT} 2100"], True),
+        ([f"000f {RESULT} 2100", f"000f {RESULT} 2198"], False),
+        ([f"0015 {RESULT} 7c06 7f000001 0fa0", f"000f {RESULT} 2198"], True),
+    ],
+)
+def test_a_channel_without_an_rtp_address_fails_its_cell(bench, monkeypatch, results, is_up):
+    monkeypatch.setattr("msc.anchor.call.voice.Bridge.has_sockets", True)
+    bench.operator.start_call(200)
+    bench.north.accept().expect(FREE)
+    line = bench.north.next_line()
+    line.expect(bssmap.VgcsAssignmentRequest)
+    for octets in results:
+        line.send(octets)
+    reasons = [event["reason"] for event in bench.net.found("cell.down")]
+    missing = "the BSS's VGCS/VBS ASSIGNMENT RESULT has no AoIP Transport Layer Address"
+    assert reasons == [missing] * (not is_up)
+    if not is_up:
+        line.cleared()
+    if len(results) > 1 and not is_up:  # The call had been established, and has lost its last cell.
+        bench.north.control.cleared()

@@ -64,6 +64,7 @@ class Bearer:
         "_timer",
         "connection",
         "kind",
+        "lacks_address",
         "port",
         "reset",
         "state",
@@ -77,6 +78,8 @@ class Bearer:
         self.port: VoicePort | None = None
         self.connection: BssapConnection | None = None
         """The connection on which the bearer was offered."""
+        self.lacks_address = False
+        """The MSC carries voice over RTP, and the BSS has not given its address."""
         self._bss = bss
         self._circuit: int | None = None
         self._call_id: int | None = None
@@ -98,6 +101,7 @@ class Bearer:
             self.port = call.bridge.open()
             if self.port is None:
                 return None
+            self.lacks_address = call.bridge.has_sockets
             self._call_id = next(self._bss.call_ids) % 2**32
             bearers.by_call_id[self._call_id] = self
             return self._opened(
@@ -118,6 +122,7 @@ class Bearer:
     def on_answer(self, answer: Answer) -> None:
         """Take the BSS's RTP address, or the circuit that the BSS has allocated."""
         if self.port:
+            self.lacks_address &= answer.rtp is None
             self.port.connect(answer.rtp)
         elif self.kind is BearerKind.BSS_CIRCUIT and answer.circuit is not None:
             self._use_circuit_of_bss(answer.circuit)
@@ -189,7 +194,7 @@ class Bearer:
             del bearers.by_call_id[self._call_id]
         if self.port:
             self.port.close()
-        self.state = BearerState.CLOSED
+        self.state, self.lacks_address = BearerState.CLOSED, False
         self._circuit = self._call_id = self.port = self.connection = None
 
     def _on_released(self, connection: BssapConnection, circuit: int) -> None:

@@ -207,8 +207,12 @@ class ResourceConnection:
         if not is_allocated and result.circuit is None and not self._leg.shares_link:
             self.bearer.release_circuit_of_bss()
         self.bearer.on_answer(result)
+        # With link sharing, all cells of the connection depend on this one bearer.
         if is_allocated and self.bearer.lacks_circuit:
-            self._fail(cells, f"the BSS allocates the circuits, but its {result.NAME} names none")
+            reason = f"the BSS allocates the circuits, but its {result.NAME} names none"
+            self._fail(self.cells, reason)
+        elif is_allocated and self.bearer.lacks_address:
+            self._fail(self.cells, f"the BSS's {result.NAME} has no AoIP Transport Layer Address")
         else:
             self._establish(cells, is_allocated)
 
