@@ -16,7 +16,7 @@ from msc.transport.sockets import StartError, listening_socket, missing_sctp
 from tests.helpers.simulation import configured
 from tests.helpers.support import BIN, command, results_of, tshark
 from vgcs_lab import ExpectationError, Lab, OperationError, Priority, UplinkSeized
-from vgcs_lab.lab import vocabulary
+from vgcs_lab.lab import preflight, vocabulary
 from vgcs_lab.lab.members import LocalMember, NodeState
 from vgcs_lab.lab.plan import SHIPPED
 from vgcs_lab.report.results import Verdict
@@ -333,6 +333,16 @@ def test_a_wrong_set_up_stops_the_run_with_its_cause_and_key(outside, old, new, 
     done = command("vgcs-lab", "run", "bsc-suite", *outside.flags, "--attach-timeout", 600)
     assert done.returncode == 1 and not re.search("PASS|FAIL", done.stdout)
     assert all(part in done.stderr for part in words), done.stderr
+
+
+async def test_the_check_of_the_cells_names_the_broken_element_of_an_answer():
+    settings = {"msc.link_sharing": False, "timers.assignment": 0.5}
+    async with Lab("bsc.toml", settings) as lab:
+        broken = "000a1c0b0301080105020100"
+        await lab.bss("bsc").fault("replace", "VGCS/VBS ASSIGNMENT RESULT", octets=broken, times=99)
+        as_real = configured(settings | {"bss.bsc.external": True}, "bsc.toml")
+        with pytest.raises(StartError, match=f"discarded.*RESULT: cell identifier.*{broken}"):
+            await preflight.cells_come_up(as_real, lab.members, lab.journal)
 
 
 def test_a_renamed_bss_is_one_message(tmp_path):

@@ -1,6 +1,6 @@
 """Checks a lab's set-up before its first case, and names the key to change for each error."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -116,11 +116,31 @@ def _refuse_unknown(config: Config, last: dict[Cell, Json | None]) -> None:
             )
 
 
+def _refuse_faulty_answers(
+    config: Config, last: dict[Cell, Json | None], discards: Iterable[Json]
+) -> None:
+    """If a cell is not up and the MSC has discarded a message of its BSS, name that message."""
+    down = {
+        config.bss_of_cell[cell].name: cell
+        for cell, event in last.items()
+        if not event or (event["event"] != Kind.CELL_UP and event.get("cause") is None)
+    }
+    for discard in discards:
+        if discard["node"] in config.mscs and discard.get("call") and discard.get("bss") in down:
+            octets = f" Its octets are {discard['octets']}" if discard.get("octets") else ""
+            raise StartError(
+                f"{discard['bss']} sets up no group channel in cell {down[discard['bss']]}."
+                f" The MSC discarded a message from it: {discard['reason']}.{octets}"
+            )
+
+
 async def cells_come_up(config: Config, members: Mapping[str, Member], journal: Journal) -> None:
+    start = journal.history.end
     last = await _try_cells(config, members, journal, with_retries=False)
     _refuse_unknown(config, last)
     if not all(event and event["event"] == Kind.CELL_UP for event in last.values()):
         last = await _try_cells(config, members, journal, with_retries=True)
+        _refuse_faulty_answers(config, last, journal.history.unmet(Kind.DISCARDED, start))
     for cell, event in last.items():
         if not event or event["event"] != Kind.CELL_UP:
             raise StartError(
