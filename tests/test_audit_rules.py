@@ -343,6 +343,31 @@ def test_a_bss_whose_link_is_down_cannot_be_told(s):
     s.lines = [line for line in s.lines if line.bss != SOUTH]
 
 
+def rejection(current=None, rejected=None):
+    return bssmap.UplinkRejectCommand(cause=9, priority=current, rejected_priority=rejected)
+
+
+def privileged_request():
+    return bssmap.UplinkRequest(priority=Priority.PRIVILEGED, layer3=named(SHUNTER))
+
+
+@story(Rule.WRONG_REJECTED)
+def test_a_rejection_names_another_priority_than_the_request(s):
+    s.south.up(privileged_request()).down(rejection(Priority.NORMAL, Priority.EMERGENCY))
+
+
+@story(Rule.WRONG_REJECTED)
+def test_the_rejection_of_a_privileged_request_names_no_priority(s):
+    s.south.up(privileged_request()).down(rejection())
+
+
+@story()
+def test_rejections_may_come_in_any_order_and_with_one_priority_element(s):
+    s.south.up(bssmap.UplinkRequest(), privileged_request())
+    s.south.down(rejection(Priority.NORMAL, Priority.PRIVILEGED), rejection())
+    s.south.up(privileged_request()).down(rejection(Priority.NORMAL))
+
+
 @story()
 def test_a_request_behind_a_slow_one_crosses_the_clearing(s):
     s.south.up(bssmap.UplinkRequest(), bssmap.UplinkRequest())

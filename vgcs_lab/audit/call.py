@@ -458,6 +458,7 @@ class Call:
             self.record.drop_bss(leg.name)
             leg.state, leg.requests = UplinkState.UNKNOWN, []
             leg.confirmations_allowed += 1
+            leg.has_unlisted_requests = True
 
     def _closed(self, sccp_connection: Connection, entry: Entry, is_by_msc: bool) -> None:
         connection = self.connections.pop(sccp_connection)

@@ -19,7 +19,7 @@ def _draft_clause(priority: Priority) -> str:
 
 
 class GrantChecks:
-    """A rejection is never a fault, because an MSC may refuse for its own reasons."""
+    """The decision to reject is never a fault, because an MSC may refuse for its own reasons."""
 
     def __init__(self, uplink: Uplink, subscribers: Subscribers) -> None:
         self._uplink, self._record, self._subscribers = uplink, uplink.record, subscribers
@@ -52,12 +52,36 @@ class GrantChecks:
         leg.confirmations_allowed += 1
         if len(leg.requests) > _MAX_OPEN:
             self._record.report(self._unanswered(leg, leg.requests.pop(0)))
+            leg.has_unlisted_requests = True
 
     def rejected(self, leg: CallLeg, entry: Entry, message: bssmap.UplinkRejectCommand) -> None:
+        self._check_rejected_priority(leg, entry, message)
         self._answered(leg, entry, message.rejected_priority)
         self.rejections += 1
         # After this message, osmo-bsc considers the uplink free.
         leg.was_rejected |= not leg.has_talker_priority
+
+    def _check_rejected_priority(
+        self, leg: CallLeg, entry: Entry, message: bssmap.UplinkRejectCommand
+    ) -> None:
+        """The BSS finds the rejected request by its priority, so the message must name that.
+
+        A lone Talker Priority element may be either the current or the rejected priority. The MSC
+        may also refuse a request that it has already granted (GSM 08.08 v5.12.0 §3.1.24).
+        """
+        if not (leg.has_talker_priority and leg.requests) or leg.has_unlisted_requests:
+            return
+        stated = message.rejected_priority
+        if stated is None and message.priority is not None:
+            return
+        talker, named = self._uplink.talker, stated or NORMAL
+        if talker and talker.bss == leg.name and (stated is None or talker.has(named)):
+            return
+        if all(request.priority != named for request in leg.requests):
+            request = leg.requests[0]
+            text = f"{cite(request.entry)} had {request.priority} priority, but {cite(entry)}"
+            text += " names no priority." if stated is None else f" rejects {stated} priority."
+            self._record.report_fault(Rule.WRONG_REJECTED, text, request.entry, entry)
 
     def confirmed(
         self, leg: CallLeg, entry: Entry, message: bssmap.UplinkRequestConfirmation

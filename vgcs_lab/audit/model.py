@@ -101,6 +101,8 @@ class CallLeg:
     last_heard: int = 0
     """The frame of this BSS's last message in the call."""
     requests: list[Request] = field(default_factory=list)
+    has_unlisted_requests: bool = False
+    """`requests` may lack one, because a message was unreadable or too many were open."""
     unannounced: list["Talker"] = field(default_factory=list)
     """The talkers in other BSSs that the MSC has yet to announce to this one."""
     is_lagging: bool = False

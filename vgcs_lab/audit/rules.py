@@ -35,6 +35,7 @@ class Rule(Enum):
     NOT_TOLD_FREE = "U7", _RELEASE, "published", "a BSS was not told that the uplink is free"
     WRONG_PRIORITY = "U3", _PRIORITY, "draft", "a grant was announced with the wrong priority"
     NOT_PRE_EMPTED = "U3", _PRIORITY, "draft", "a pre-empted talker kept its connection"
+    WRONG_REJECTED = "U4", "48.008 §3.1.24a.1.2", "draft", "a rejection named the wrong priority"
     NO_RIGHT = "U5", "48.008 §3.1.24a.1.2.2", "draft", "a priority was granted without the right"
     UNANSWERED = "U2", _UPLINK, "published", "an uplink request was never answered"
     ASKED_WHILE_BUSY = "U4", _UPLINK, "published", "a request for an uplink known as seized"
