@@ -169,12 +169,49 @@ def then_frees(uplink_control, obey, message):
     obey(FREE)
 
 
+def keeps_calls_at_reset(bss):
+    """The stub ends no call whose SCCP connections RESET has removed."""
+
+    def drop_all(drop, *args):
+        for call in bss.calls.values():
+            for user in (call, *call.resources.values()):
+                user.on_closed = lambda _: None
+        drop(*args)
+
+    wrap(bss.stack.sccp, "drop_all", drop_all)
+
+
+def clears_every_call(bss):
+    def change(call):
+        def closed(close, reason):
+            close(reason)
+            for other in list(bss.calls.values()):
+                other.connection.send(bssmap.ClearRequest(cause=0x20))
+
+        wrap(call, "on_closed", closed)
+
+    in_each_call(change)(bss)
+
+
+def keeps_the_uplink_for_the_next_call(bss):
+    earlier = []
+
+    def change(call):
+        if earlier:
+            wrap(call, "on_message", lambda obey, m: isinstance(m, Release) or obey(m))
+            call.uplink_control.on_message(Seized(cause=9))
+        earlier.append(call)
+
+    in_each_call(change)(bss)
+
+
 DEFECTS = {
     "A-01": loses(bssmap.ResetAcknowledge),
     "A-02": loses(mm.TmsiReallocationComplete),
     "A-03": sends_with(bssmap.Confusion, cause=0x20),
     "A-04": changes(bssmap.AssignmentFailure, lambda _: [ASSIGNMENT_COMPLETE]),
     "A-05": sends_with(bssmap.VgcsAssignmentFailure, cause=0x21),
+    "A-06": keeps_calls_at_reset,
     "SU-01": loses(bssmap.ClearComplete),
     "SU-02": loses(bssmap.AssignmentComplete),
     "SU-03": sends_with(bssmap.CompleteLayer3Information, cell=Cell(1, 999)),
@@ -186,6 +223,7 @@ DEFECTS = {
     "SU-09": in_each_call(drops_the_acknowledgement_flag),
     "SU-10": changes(bssmap.VgcsAssignmentRequest, unless_delayed, "receive"),
     "SU-11": changes(bssmap.AssignmentComplete, lambda complete: [complete, JOINED]),
+    "SU-12": clears_every_call,
     "TE-01": ignores(gcc.TerminationReject),
     "TE-02": ignores(gcc.GetStatus),
     "UL-01": in_each_call(lambda call: call.uplink_control.on_message(FREE)),
@@ -206,6 +244,7 @@ DEFECTS = {
     "UL-16": loses(bssmap.ClearCommand, "receive"),
     "UL-17": loses(Indication),
     "UL-18": loses(Indication),
+    "UL-19": keeps_the_uplink_for_the_next_call,
     "TP-01": sends_with(Request, priority=None),
     "TP-02": sends_with(Request, layer3=None),
     "TP-03": on(Acknowledge, releases_the_new_talker),
