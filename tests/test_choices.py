@@ -5,7 +5,7 @@
 
 import pytest
 
-from tests.helpers.simulation import STRICT_CHOICES, choosing
+from tests.helpers.simulation import STRICT_CHOICES, TWO_CELLS, choosing
 from tests.helpers.support import in_parallel, results_of
 from vgcs_lab.lab import plan
 from vgcs_lab.report.results import WITHOUT_VOICE, Verdict
@@ -30,6 +30,8 @@ PARTS = 4
 def may_not_pass(choice, settings):
     """Return the cases that may be UNSUPPORTED or SKIP. All the others must pass."""
     cases = set(NOT_APPLICABLE.get(choice, ()))
+    if "bss.bsc.cells" not in settings:
+        cases |= {case.id for case in SUITE.cases if case.unmet_need}
     is_old = settings.get("bss.bsc.stub.release_96")
     if is_old or settings.get("bss.bsc.stub.talker_priority") is False:
         cases |= PRIORITY_CASES
@@ -52,6 +54,7 @@ def describe(way, result):
 async def test_the_suite_passes_each_choice_with_circuits_and_over_ip(ways):
     async def run(way):
         settings = choosing(way[0], ["bsc"], way[1])
+        settings |= TWO_CELLS if way[1] or way[0] in ("cell-connection", "on-demand") else {}
         excused = may_not_pass(way[0], settings)
         return [
             describe(way, result)

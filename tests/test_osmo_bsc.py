@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import pytest
 
 from tests.helpers.osmocom import REAL, STP, vty
+from tests.helpers.simulation import TWO_CELLS
 from tests.helpers.support import BIN, ROOT, command, results_of, tshark
 from vgcs_lab import ExpectationError, Lab, Priority, UplinkSeized
 from vgcs_lab.lab.plan import SHIPPED
@@ -18,17 +19,17 @@ pytestmark = [pytest.mark.osmocom, pytest.mark.timeout(300)]
 SCTP = pytest.mark.sctp
 
 
-async def attach(osmocom, way):
+async def attach(osmocom, way, has_two_cells=False):
     """Start the programs for one way of attaching, and return the lab's settings for it."""
     route, transport = way.split("-")
     if route == "stp":
         osmocom.stp(transport)
-    await osmocom.bsc(transport)
+    await osmocom.bsc(transport, has_two_cells)
     if transport == "ipa":
         link = {"protocol": "ipa", "listen": "127.0.0.1:5000"}
     else:
         link = {"transport": transport, "connect" if route == "stp" else "listen": STP}
-    return REAL | {"link": [link]}
+    return REAL | {"link": [link]} | (TWO_CELLS if has_two_cells else {})
 
 
 def documented(way):
@@ -36,6 +37,8 @@ def documented(way):
     page = (ROOT / "docs/test-your-bsc.md").read_text()
     rows = re.findall(r"^\| ([A-Z]+-\d+) \| .+? \| \w+ \| ([A-Z]+) \|$", page, re.M)
     verdicts = {name: Verdict(verdict) for name, verdict in rows}
+    if way != "two-cells":
+        verdicts |= {name: Verdict.SKIPPED for name in verdicts if name.startswith("MC")}
     return verdicts | ({"SU-07": Verdict.UNSUPPORTED} if way.endswith("ipa") else {})
 
 
@@ -67,6 +70,11 @@ async def test_the_bsc_suite_gives_the_documented_verdicts(osmocom, way, tmp_pat
     assert_documented(results, way, only)
     circuits = tshark(pcap, "gsm_a.bssmap.msgtype == 7", "gsm_a_bssmap.timeslot")
     assert {bool(timeslot) for (timeslot,) in circuits} == {way.endswith("ipa")}
+
+
+async def test_with_two_cells_the_suite_gives_the_documented_verdicts(osmocom):
+    settings, only = await attach(osmocom, "direct-tcp", has_two_cells=True), "[SUM][ULC]-*"
+    assert_documented(await results_of("bsc-suite", settings, only=only), "two-cells", only)
 
 
 @pytest.mark.parametrize("way", ["direct-tcp", "direct-ipa"])

@@ -8,8 +8,8 @@ import pytest
 
 from bss_stub.server import StubNode
 from tests.helpers.defects import DEFECT_SETTINGS, DEFECTS
-from tests.helpers.simulation import DIALECTS, speaking
-from tests.helpers.support import ROOT, assert_passed, in_parallel
+from tests.helpers.simulation import DIALECTS, TWO_CELLS, speaking
+from tests.helpers.support import ROOT, assert_passed, in_parallel, results_of
 from vgcs_lab import Lab
 from vgcs_lab.lab import actors
 from vgcs_lab.lab.plan import free_address
@@ -17,7 +17,7 @@ from vgcs_lab.report.results import Verdict, tally
 from vgcs_lab.scenario import parser as scenarios
 from vgcs_lab.scenario.runner import play
 
-SUITE = scenarios.load("bsc-suite")
+SUITE = scenarios.load("bsc-suite", None, TWO_CELLS)
 CASES = {case.id: case for case in SUITE.cases}
 RADIO_ONLY = ["SU-09", "TE-01", "EM-02", "EM-03", "EM-04"]
 """Their defects do not show on the A interface."""
@@ -65,6 +65,23 @@ async def test_with_circuits_no_case_fails_or_passes_for_voice():
     assert tally(others).endswith(
         "3 of the passes judged without voice, which could not be observed"
     )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        TWO_CELLS | {"subscriber.guard.cell": "1-101"},
+        TWO_CELLS | {"subscriber.guard.cell": "2-201"},
+        TWO_CELLS | {"subscriber.guard.groups": []},
+        TWO_CELLS | {"group.200.cells": ["1-101", "2-201"]},
+    ],
+)
+async def test_without_a_mobile_in_a_second_cell_the_mc_cases_say_what_to_add(settings):
+    results = await results_of("bsc-suite", settings, only="MC-*")
+    assert [result.verdict for result in results] == [Verdict.SKIPPED] * 4
+    assert "add a second cell to the [[bss]] bsc" in results[0].detail
+    assert 'name = "guard"' in results[0].detail
 
 
 def assert_caught(results):

@@ -205,6 +205,43 @@ def keeps_the_uplink_for_the_next_call(bss):
     in_each_call(change)(bss)
 
 
+def second_cell_ignores(is_ignored):
+    """Make cell 102 miss some uplink states, and pass on an access although the uplink is busy."""
+
+    def change(call):
+        def announce(right):
+            cell = call.bss.cells[Cell(1, 102)]
+            if is_ignored(call.uplink_control, seen):
+                call.bss.cells[Cell(1, 102)] = SimpleNamespace(announce=lambda *_: None)
+            right()
+            call.bss.cells[Cell(1, 102)] = cell
+
+        def access(right, mobile, *args):
+            if mobile.radio.cell.ci == 102 and call.uplink_control.state.is_busy:
+                return call.connection.send(Request())
+            return right(mobile, *args)
+
+        seen = set()
+        wrap(call, "announce", announce)
+        wrap(call.uplink_control, "access", access)
+
+    return in_each_call(change)
+
+
+def once_free_and_now_busy(uplink_control, seen):
+    seen.add(uplink_control.state.is_busy)
+    return uplink_control.state.is_busy and False in seen
+
+
+def free_after_a_talker(uplink_control, seen):
+    seen.add(uplink_control.talker is not None)
+    return not uplink_control.state.is_busy and True in seen
+
+
+def has_no_second_cell(bss):
+    bss.conditions[Cell(1, 102)] = "silent"
+
+
 DEFECTS = {
     "A-01": loses(bssmap.ResetAcknowledge),
     "A-02": loses(mm.TmsiReallocationComplete),
@@ -245,6 +282,10 @@ DEFECTS = {
     "UL-17": loses(Indication),
     "UL-18": loses(Indication),
     "UL-19": keeps_the_uplink_for_the_next_call,
+    "MC-01": has_no_second_cell,
+    "MC-02": second_cell_ignores(once_free_and_now_busy),
+    "MC-03": second_cell_ignores(free_after_a_talker),
+    "MC-04": second_cell_ignores(once_free_and_now_busy),
     "TP-01": sends_with(Request, priority=None),
     "TP-02": sends_with(Request, layer3=None),
     "TP-03": on(Acknowledge, releases_the_new_talker),

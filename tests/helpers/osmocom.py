@@ -56,10 +56,14 @@ class Osmocom:
             "osmo-stp", lambda t: re.sub(f" listen m3ua 2905 {unwanted}\n(  .*\n)+", "", t)
         )
 
-    async def bsc(self, transport):
+    async def bsc(self, transport, has_two_cells=False):
         """Start osmo-bsc, its media gateway, and the program that provides OML for its cell."""
 
         def edit(text):
+            if has_two_cells:
+                first = re.search(r" bts 0\n(  .*\n)+", text)[0]
+                second = first.replace("bts 0", "bts 1").replace(" 101", " 102")
+                text = text.replace(first, first + second.replace("arfcn 600", "arfcn 602"))
             if transport == "ipa":
                 text = text.replace(" mgw 0\n", " mgw 0\n  endpoint-domain *\n")
                 return (
@@ -75,6 +79,9 @@ class Osmocom:
         self.configured("osmo-bsc", edit)
         await listening(3002)
         self.start("osmo-bts-omldummy", "127.0.0.1", "101", "1")
+        if has_two_cells:
+            self.running["first cell"] = self.running.pop("osmo-bts-omldummy")
+            self.start("osmo-bts-omldummy", "127.0.0.1", "102", "1")
 
     def kill(self, *programs):
         for program in programs:

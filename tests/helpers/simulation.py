@@ -81,6 +81,15 @@ def choosing(choice, names=("north", "south", "yard"), has_circuits=False):
     return settings | {f"msc.{key}": value for key, value in STRICT_CHOICES[choice]["msc"].items()}
 
 
+_GUARD = {"imsi": "001010000000004", "name": "guard", "cell": "1-102", "groups": [{"id": 200}]}
+TWO_CELLS = {
+    "bss.bsc.cells": ["1-101", "1-102"],
+    "group.200.cells": ["1-101", "1-102", "2-201"],
+    "subscriber": [*plan.read_tables(plan.SHIPPED / "bsc.toml")["subscriber"], _GUARD],
+}
+"""The settings that give the BSC of bsc.toml what the suite's MC cases need."""
+
+
 def speaking(dialect, settings=None, base="railway.toml", **more):
     """The settings, with every stub of the lab in this dialect."""
     names = [row["name"] for row in plan.read_tables(plan.SHIPPED / base)["bss"]]

@@ -22,6 +22,7 @@ from vgcs_lab.lab import plan
 from vgcs_lab.lab.actors import bind
 from vgcs_lab.lab.expectation import Expectation
 from vgcs_lab.lab.vocabulary import Vocabulary
+from vgcs_lab.scenario.needs import unmet_need
 
 SUFFIX = ".scenario"
 WHOSE = ("published", "draft", "ours")
@@ -62,6 +63,8 @@ class Case:
     whose: str = ""
     settings: Json = field(default_factory=dict)
     """The changes to the groups that hold during this case only."""
+    unmet_need: str = ""
+    """What the configuration lacks for this case. The case then has no steps, and is skipped."""
 
     def has(self, keyword: str) -> bool:
         return any(step.keyword == keyword for step in self.steps)
@@ -70,7 +73,7 @@ class Case:
     def expects_a_faulty_cell(self) -> bool:
         """A refusal with the cause "call non-existent" says nothing about the cell."""
         return any(
-            step.keyword
+            step.verb == "expect"
             and step.words[0].lower().endswith(("cell.down", "vbs assignment failure"))
             and step.values.get("cause") != "call_non_existent"
             for step in self.steps
@@ -204,6 +207,12 @@ def _read_cases(
         try:
             if word == "about" and _actor(lab, word) not in _actors(lab):
                 _about(case, rest, scenario.cases)
+            elif case.unmet_need:
+                continue
+            elif word == "needs" and _actor(lab, word) not in _actors(lab):
+                if case.steps:
+                    raise ValueError("needs must come before the case's first step")
+                case.unmet_need = unmet_need(rest, lab)
             elif word == "set" and not case.steps:
                 _set_for_case(case, rest, tables, f"line {number}")
             elif word == "say":
@@ -215,7 +224,7 @@ def _read_cases(
         except ConfigError as error:
             errors.append(str(error))
     for case in scenario.cases if not errors else ():
-        if not (case.has("expect") or case.has("require")):
+        if not (case.has("expect") or case.has("require") or case.unmet_need):
             errors.append(f"{case.title!r} expects nothing, so it could give no verdict")
     if errors or not scenario.cases:
         raise ConfigError(scenario.path, *(errors or ["it has no steps"]))

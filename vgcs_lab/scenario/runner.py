@@ -69,6 +69,8 @@ class _Run:
         lab.vocabulary.has_raw_octets |= scenario.has_raw_octets
 
     async def case(self, case: Case) -> Result:
+        if case.unmet_need:
+            return result_of(self._scenario, case, Verdict.SKIPPED, case.unmet_need)
         began, start = steady_time.now(), self._start
         result = result_of(self._scenario, case, Verdict.PASSED)
         result.began = began
