@@ -4,6 +4,8 @@ import pytest
 
 from msc.anchor.bss.circuits import Circuits
 from msc.codec import bssmap, gcc
+from msc.codec.bssmap_ie import Features
+from msc.codec.identity import Cell
 from tests.helpers.steps import FREE, immediate
 
 pytestmark = pytest.mark.settings({"group.200.cells": ["1-101"], "bss.north.circuits": "1-3"})
@@ -247,4 +249,25 @@ def test_a_channel_without_an_rtp_address_fails_its_cell(bench, monkeypatch, res
     if not is_up:
         line.cleared()
     if len(results) > 1 and not is_up:  # The call had been established, and has lost its last cell.
+        bench.north.control.cleared()
+
+
+@pytest.mark.settings({"group.200.cells": ["1-101", "1-102"], "timers.repeat": 0})
+@pytest.mark.parametrize("reported", [(102,), (101, 102)])
+@pytest.mark.parametrize("has_result", [False, True])
+def test_shared_cells_that_get_no_rtp_address_fail(bench, monkeypatch, reported, has_result):
+    monkeypatch.setattr("msc.anchor.call.voice.Bridge.has_sockets", True)
+    bench.operator.start_call(200)
+    bench.north.accept(Features.LINK_SHARING).expect(FREE)
+    line = bench.north.next_line()
+    line.expect(bssmap.VgcsAssignmentRequest)
+    line.send(bssmap.VgcsAssignmentStatus(established=tuple(Cell(1, ci) for ci in reported)))
+    if has_result:
+        line.send(f"0015 {RESULT} 7c06 7f000001 0fa0")
+    bench.net.advance(bench.net.config.timers.assignment)
+    reasons = [event["reason"] for event in bench.net.found("cell.down")]
+    missing = "the BSS has named no RTP address or circuit for its channels"
+    assert reasons == [missing] * 2 * (not has_result)
+    if not has_result:
+        line.cleared()
         bench.north.control.cleared()

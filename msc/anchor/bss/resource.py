@@ -262,9 +262,19 @@ class ResourceConnection:
                 self._report(Kind.CELL_CHANNEL, "S10", reason, cell, allocated=is_allocated)
             if not was_up:
                 self._leg.on_cell_up(cell)
-        if not self._cells_in(PENDING, RETURNING, DOWN):
+        if self._cells_in(PENDING, RETURNING, DOWN):
+            return
+        if self._has_channel_without_bearer:
+            self._timer.start(self._call.context.timeouts.assignment, self._on_timeout)
+        else:
             self._timer.stop()
             self._failures = 0
+
+    @property
+    def _has_channel_without_bearer(self) -> bool:
+        """ASSIGNMENT STATUS has reported a channel, but only ASSIGNMENT RESULT names the bearer."""
+        is_missing = self.bearer.lacks_address or self.bearer.lacks_circuit
+        return is_missing and not self._without_channel.issuperset(self._cells_in(UP))
 
     def _await_return(self, cells: tuple[Cell, ...], reason: str) -> None:
         """Mark the cells that were up as RETURNING, and start the assignment timer for them.
@@ -281,7 +291,9 @@ class ResourceConnection:
             self._call.on_cells_lost(self._leg, lost)
 
     def _on_timeout(self) -> None:
-        if cells := self._cells_in(PENDING, RETURNING):
+        if self._has_channel_without_bearer:
+            self._fail(self.cells, "the BSS has named no RTP address or circuit for its channels")
+        elif cells := self._cells_in(PENDING, RETURNING):
             self._fail(cells, "the BSS did not report the cell's group channel in time")
         else:
             self._retry_later()
