@@ -41,7 +41,7 @@ def test_make_fuzz_gives_atheris_a_corpus(monkeypatch):
     atheris.Setup = lambda words, _: corpus.extend(Path(words[-1]).iterdir())
     monkeypatch.setitem(sys.modules, "atheris", atheris)
     runpy.run_path(fuzz.__file__, run_name="__main__")
-    assert len(corpus) == len(samples()) and atheris.Fuzz.called
+    assert len(corpus) == len(samples()) + len(fuzz.SCENARIO_LINES) and atheris.Fuzz.called
 
 
 @pytest.mark.parametrize("seeds", [range(at, at + 60) for at in range(0, 240, 60)], ids=str)

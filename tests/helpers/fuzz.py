@@ -1,13 +1,24 @@
-"""Feeds every decoder. `make fuzz` runs this under atheris, and test_fuzz.py on seeded input."""
+"""Feeds the decoders and the scenario parser, under atheris (`make fuzz`) and in test_fuzz.py."""
 
 import sys
 from contextlib import suppress
+
+SCENARIO_LINES = [
+    b"needs guard apart from driver in group 200",
+    b'about id=A-01 clause="GSM 08.08" whose=published',
+    b"set group.200.acknowledge = true",
+    b'expect no north UPLINK SEIZED COMMAND cause="9 or 0x20" within=1',
+    b"msc fault delay RESET peer=north seconds=6",
+]
 
 
 def decoders():
     from msc.codec import bssap, bssmap, bssmap_octets, ipa, layer3, m3ua, rtp, sccp, tcap
     from msc.codec import map as map_codec
+    from msc.config import ConfigError, parse
+    from vgcs_lab.lab import plan
     from vgcs_lab.radio import rsl
+    from vgcs_lab.scenario import parser
 
     def dt1(data):
         if fast := sccp.decode_dt1(data):
@@ -16,7 +27,18 @@ def decoders():
     def both_m3ua_paths(data):
         assert m3ua.decode(data) == m3ua._decode_any(data)
 
+    tables = plan.read_tables(plan.DEFAULT)
+    lab = parse(tables)
+
+    def scenario_line(data):
+        line = data.decode().partition("\n")[0].strip() if data.isascii() else ""
+        if line and not line.startswith("#"):  # `load` leaves such lines out.
+            scenario = parser.Scenario("fuzz", "fuzz", plan.DEFAULT, plan.DEFAULT, {}, [])
+            with suppress(ConfigError):
+                parser._read_cases(scenario, [(1, line)], lab, tables)
+
     return [
+        scenario_line,
         both_m3ua_paths,
         sccp.decode,
         dt1,
@@ -47,12 +69,12 @@ if __name__ == "__main__":
 
     import atheris
 
-    with atheris.instrument_imports(include=["msc", "vgcs_lab.radio"]):
+    with atheris.instrument_imports(include=["msc", "vgcs_lab.radio", "vgcs_lab.scenario"]):
         instrumented = decoders()
     from tests.helpers.samples import samples
 
     with tempfile.TemporaryDirectory() as corpus:
-        for number, sample in enumerate(samples()):
+        for number, sample in enumerate([*samples(), *SCENARIO_LINES]):
             Path(corpus, str(number)).write_bytes(sample)
         atheris.Setup([*sys.argv, "-max_len=300", corpus], lambda data: feed(instrumented, data))
         atheris.Fuzz()
