@@ -369,6 +369,20 @@ def test_rejections_may_come_in_any_order_and_with_one_priority_element(s):
 
 
 @story()
+def test_a_repeated_rejection_may_cross_a_higher_request(s):
+    s.south.up(bssmap.UplinkRequest()).down(rejection(NORMAL, NORMAL))
+    s.south.up(privileged_request()).down(rejection(NORMAL, NORMAL), rejection(NORMAL, PRIVILEGED))
+
+
+@story()
+def test_the_refusal_of_a_talker_may_cross_its_release_and_a_higher_request(s):
+    s.north.up(RELEASE, privileged_request()).down(rejection(NORMAL, NORMAL))
+    s.south.down(FREE)
+    s.north.down(bssmap.UplinkRequestAcknowledge(priority=PRIVILEGED))
+    s.south.down(seized(PRIVILEGED))
+
+
+@story()
 def test_a_request_behind_a_slow_one_crosses_the_clearing(s):
     s.south.up(bssmap.UplinkRequest(), bssmap.UplinkRequest())
     s.wait(3)

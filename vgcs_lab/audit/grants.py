@@ -1,5 +1,7 @@
 """Pairs each UPLINK REQUEST with its answer, and checks the grants (rules U2 to U5 and U8)."""
 
+from math import inf
+
 from msc.codec import bssmap
 from msc.codec.base import NORMAL, Priority
 from vgcs_lab.audit.findings import Finding, cite, frame
@@ -26,7 +28,7 @@ class GrantChecks:
         self.is_relayed = False
         """This MSC is a relay, and has to wait for the anchor's answers."""
         self.count = self.rejections = 0
-        self.least, self.total, self.most = float("inf"), 0.0, 0.0
+        self.least, self.total, self.most = inf, 0.0, 0.0
         """The times from request to grant, in seconds."""
 
     def asked(self, leg: CallLeg, decoded: DecodedMessage, message: bssmap.UplinkRequest) -> None:
@@ -55,29 +57,30 @@ class GrantChecks:
             leg.has_unlisted_requests = True
 
     def rejected(self, leg: CallLeg, entry: Entry, message: bssmap.UplinkRejectCommand) -> None:
-        self._check_rejected_priority(leg, entry, message)
-        self._answered(leg, entry, message.rejected_priority)
+        stated = message.rejected_priority
+        is_about_earlier = self._may_concern_earlier_request(leg, entry, stated or NORMAL)
+        fits = any(request.priority == (stated or NORMAL) for request in leg.requests)
+        # A lone Talker Priority element may be either the current or the rejected priority.
+        is_ambiguous = stated is None and message.priority is not None
+        if leg.requests and not (fits or is_about_earlier or is_ambiguous):
+            self._report_wrong_priority(leg, entry, stated)
+        if fits or stated is None or not is_about_earlier:
+            if request := self._answered(leg, entry, stated):
+                leg.settled[request.priority] = entry.time
         self.rejections += 1
         # After this message, osmo-bsc considers the uplink free.
         leg.was_rejected |= not leg.has_talker_priority
 
-    def _check_rejected_priority(
-        self, leg: CallLeg, entry: Entry, message: bssmap.UplinkRejectCommand
-    ) -> None:
-        """The BSS finds the rejected request by its priority, so the message must name that.
+    def _may_concern_earlier_request(self, leg: CallLeg, entry: Entry, named: Priority) -> bool:
+        """The MSC may repeat a rejection, or refuse what it has granted (GSM 08.08 §3.1.24)."""
+        talker = self._uplink.talker
+        if talker and talker.bss == leg.name and talker.has(named):
+            return True
+        return entry.time - leg.settled.get(named, -inf) <= MAX_TRANSIT
 
-        A lone Talker Priority element may be either the current or the rejected priority. The MSC
-        may also refuse a request that it has already granted (GSM 08.08 v5.12.0 §3.1.24).
-        """
-        if not (leg.has_talker_priority and leg.requests) or leg.has_unlisted_requests:
-            return
-        stated = message.rejected_priority
-        if stated is None and message.priority is not None:
-            return
-        talker, named = self._uplink.talker, stated or NORMAL
-        if talker and talker.bss == leg.name and (stated is None or talker.has(named)):
-            return
-        if all(request.priority != named for request in leg.requests):
+    def _report_wrong_priority(self, leg: CallLeg, entry: Entry, stated: Priority | None) -> None:
+        """The BSS finds the rejected request by its priority, so the message must name that."""
+        if leg.has_talker_priority and not leg.has_unlisted_requests:
             request = leg.requests[0]
             text = f"{cite(request.entry)} had {request.priority} priority, but {cite(entry)}"
             text += " names no priority." if stated is None else f" rejects {stated} priority."

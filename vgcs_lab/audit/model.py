@@ -101,6 +101,8 @@ class CallLeg:
     last_heard: int = 0
     """The frame of this BSS's last message in the call."""
     requests: list[Request] = field(default_factory=list)
+    settled: dict[Priority, float] = field(default_factory=dict)
+    """For each priority, when a request was last rejected here, or a talker last ended."""
     has_unlisted_requests: bool = False
     """`requests` may lack one, because a message was unreadable or too many were open."""
     unannounced: list["Talker"] = field(default_factory=list)

@@ -51,8 +51,10 @@ class Uplink:
             self.mark_uncertain()
 
     def end(self, entry: Entry) -> None:
-        if self.talker:
-            self.talker.end, self.talker = entry.time, None
+        if talker := self.talker:
+            if leg := self.legs.get(talker.bss):
+                leg.settled |= dict.fromkeys(filter(talker.has, Priority), entry.time)
+            talker.end, self.talker = entry.time, None
 
     def mark_uncertain(self) -> None:
         """Note that the MSC may consider the talker gone. Its next message will show that."""
