@@ -261,10 +261,13 @@ def test_shared_cells_that_get_no_rtp_address_fail(bench, monkeypatch, reported,
     bench.north.accept(Features.LINK_SHARING).expect(FREE)
     line = bench.north.next_line()
     line.expect(bssmap.VgcsAssignmentRequest)
-    line.send(bssmap.VgcsAssignmentStatus(established=tuple(Cell(1, ci) for ci in reported)))
+    status = bssmap.VgcsAssignmentStatus(established=tuple(Cell(1, ci) for ci in reported))
+    line.send(status)
+    bench.net.advance(5)
+    line.send(status)
     if has_result:
         line.send(f"0015 {RESULT} 7c06 7f000001 0fa0")
-    bench.net.advance(bench.net.config.timers.assignment)
+    bench.net.advance(bench.net.config.timers.assignment - 5)
     reasons = [event["reason"] for event in bench.net.found("cell.down")]
     missing = "the BSS has named no RTP address or circuit for its channels"
     assert reasons == [missing] * 2 * (not has_result)

@@ -252,23 +252,25 @@ class ResourceConnection:
     def _establish(self, cells: tuple[Cell, ...], is_allocated: bool) -> None:
         """A cell without a channel is up too: it notifies the call, and allocates on demand."""
         reason = "the cell's group channel is up" if is_allocated else _ON_DEMAND
+        has_changed = False
         for cell in cells:
             was_up, had_channel = self.states[cell] is UP, cell not in self._without_channel
             (self._without_channel.discard if is_allocated else self._without_channel.add)(cell)
             if not was_up:
                 self._set_state(cell, UP)
                 self._report(Kind.CELL_UP, "S5", reason, cell)
+            has_changed |= not was_up or is_allocated is not had_channel
             if is_allocated is not had_channel:
                 self._report(Kind.CELL_CHANNEL, "S10", reason, cell, allocated=is_allocated)
             if not was_up:
                 self._leg.on_cell_up(cell)
         if self._cells_in(PENDING, RETURNING, DOWN):
             return
-        if self._has_channel_without_bearer:
-            self._timer.start(self._call.context.timeouts.assignment, self._on_timeout)
-        else:
+        if not self._has_channel_without_bearer:
             self._timer.stop()
             self._failures = 0
+        elif has_changed:  # A repeated report does not prolong the wait.
+            self._timer.start(self._call.context.timeouts.assignment, self._on_timeout)
 
     @property
     def _has_channel_without_bearer(self) -> bool:
