@@ -5,13 +5,16 @@ import os
 import re
 import signal
 import subprocess
+from itertools import count
 from xml.etree import ElementTree
 
 import pytest
 
 from tests.helpers.support import BIN, command
-from vgcs_lab import outputs
+from vgcs_lab import Lab, outputs
 from vgcs_lab.capture import files as capture_files
+from vgcs_lab.scenario import parser as scenarios
+from vgcs_lab.scenario.runner import play
 
 CALL = "driver call 200\nexpect driver talking\nexpect lookout listening\n"
 
@@ -62,6 +65,23 @@ def test_one_failed_output_costs_neither_the_others_nor_a_verdict(written, tmp_p
     )
     assert "1 passed, 0 failed" in done.stdout and "1 passed" in files["report"].read_text()
     assert [kind for kind, file in files.items() if not file.exists()] == [full]
+
+
+async def test_a_disk_that_fills_during_a_case_leaves_no_setting_behind(written, monkeypatch):
+    def write(path, chunks):
+        if next(writes) >= 2:
+            raise outputs.OutputError(path, "cannot write it: No space left on device")
+        real_write(path, chunks)
+
+    start = "msc start-call 200\nexpect north VGCS/VBS SETUP acknowledge="
+    own = f"set group.200.acknowledge = true\n{start}true\n"
+    path = written(f"case A\n{own}case B\n{start}false\ncase C\n{own}")
+    real_write, writes = outputs.write, count()
+    async with Lab() as lab:
+        monkeypatch.setattr(outputs, "write", write)
+        results = [r async for r in play(lab, scenarios.load(str(path)))]
+    assert [result.verdict for result in results] == ["PASS", "PASS", "INCONCLUSIVE"]
+    assert "No space left" in results[2].detail
 
 
 def with_small_files(*words):

@@ -273,8 +273,12 @@ class Lab:
         tables = deepcopy(self._tables)
         for key, value in settings.items():
             plan.assign(tables, key, value, self._file)
-        changed = parse(tables, self._file)
-        outputs.write(self._file, [plan.as_toml(tables).encode()])
+        changed, original = parse(tables, self._file), self._file.with_name("original.toml")
+        if settings:  # The way back is prepared first, so that it works even on a full disk.
+            outputs.write(original, [plan.as_toml(self._tables).encode()])
+            outputs.write(self._file, [plan.as_toml(tables).encode()])
+        elif original.exists():
+            original.replace(self._file)
         self._msc_config = changed
         for name in self.config.mscs:
             await self.members[name].run("reload", {})
