@@ -90,12 +90,22 @@ def with_small_files(*words):
 
 
 def test_a_run_whose_temporary_folder_fills_keeps_its_verdicts(written, tmp_path):
+    (tmp_path / "x.pcap").write_text("earlier")
     words = with_small_files("run", written(CALL), "--repeat=3", "--junit=/dev/stdout")
     done = subprocess.run([*words, f"--pcap={tmp_path}/x.pcap"], capture_output=True, text=True)
     assert done.returncode == 2 and "CAPTURE INCOMPLETE: at msc, the capture ends" in done.stderr
     junit = ElementTree.fromstring(re.search("<testsuites>.*</testsuites>", done.stdout, re.S)[0])
     assert junit.find("testsuite").get("failures") == "0"
     assert "CAPTURE INCOMPLETE" in junit.find(".//property[@name='Capture']").get("value")
+    assert (tmp_path / "x.pcap").read_text() == "earlier"
+
+
+def test_an_incomplete_capture_is_written_beside_an_earlier_one(tmp_path):
+    path = tmp_path / "x.pcap"
+    assert capture_files.merge([], path, is_whole=False) == path
+    path.write_text("earlier")
+    assert capture_files.merge([], path, is_whole=False) == tmp_path / "x.incomplete.pcap"
+    assert path.read_text() == "earlier"
 
 
 def test_a_lab_whose_temporary_folder_fills_marks_its_capture(tmp_path):

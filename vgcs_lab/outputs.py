@@ -23,7 +23,7 @@ def _naming(path: Path) -> Iterator[None]:
         raise OutputError(path, f"cannot write it: {error.strerror}") from None
 
 
-def _is_replaceable(path: Path) -> bool:
+def is_replaceable(path: Path) -> bool:
     """A pipe, a device and a file in a read-only folder can only be written in place."""
     if path.absolute().parent in (Path("/dev"), Path("/dev/fd")):
         return False  # It may stand for a file that is already open, as /dev/stdout does.
@@ -49,7 +49,7 @@ def check_writable(path: Path) -> None:
 
 def write(path: Path, chunks: Iterable[bytes]) -> None:
     with _naming(path):
-        if not _is_replaceable(path):
+        if not is_replaceable(path):
             with path.open("wb") as file:
                 file.writelines(chunks)
             return

@@ -115,8 +115,13 @@ def _resolution(interface: bytes, order: str) -> float:
     return 1e6
 
 
-def merge(parts: list[tuple[Path, set[int]]], target: Path, is_whole: bool = True) -> None:
-    """Merge files of `PcapWriter` by time. Each loses the DATA from the point codes beside it."""
+def merge(parts: list[tuple[Path, set[int]]], target: Path, is_whole: bool = True) -> Path:
+    """Merge files of `PcapWriter` by time. Each loses the DATA from the point codes beside it.
+
+    An incomplete capture is written beside an earlier file. Return the path that was written.
+    """
+    if not is_whole and target.exists() and outputs.is_replaceable(target):
+        target = target.with_suffix(f".incomplete{target.suffix}")
 
     def chunks() -> Iterator[bytes]:
         yield pcap.FILE_HEADER
@@ -127,6 +132,7 @@ def merge(parts: list[tuple[Path, set[int]]], target: Path, is_whole: bool = Tru
             yield pcap.record(last, pcap.gap_packet("a node could not write all its frames"))
 
     outputs.write(target, chunks())
+    return target
 
 
 def _wanted(path: Path, unwanted: set[int]) -> Iterator[Frame]:

@@ -155,7 +155,9 @@ class Lab:
                 # A message between two MSCs is in both their files. The sender's copy stays.
                 mscs = self.config.mscs
                 parts = [(p, set(mscs.values()) - {mscs[name]}) for p, name in self._captures]
-                capture_files.merge(parts, self._pcap, is_whole=not self.journal.capture_losses)
+                losses = self.journal.capture_losses
+                if (path := capture_files.merge(parts, self._pcap, not losses)) != self._pcap:
+                    losses.append(f"The incomplete capture is in {path}.")
 
     async def _catch_up(self) -> None:
         for member in self.members.values():

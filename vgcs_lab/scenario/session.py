@@ -85,12 +85,16 @@ class Session:
     def _write_capture(self, parts: list[Path], pcap: Path) -> None:
         is_whole = not self.output_failures
         try:
-            capture_files.merge([(part, set()) for part in parts], pcap, is_whole)
+            path = capture_files.merge([(part, set()) for part in parts], pcap, is_whole)
         except OutputError as error:
             self.output_failures.append(str(error))
         else:
-            if pcap.is_file():  # A pipe cannot be read again.
-                self._number_frames(pcap)
+            if path != pcap:
+                self.output_failures.append(f"The incomplete capture is in {path}.")
+                for identity in self.identities.values():
+                    identity["Capture"] = identity["Capture"].replace(pcap.name, path.name, 1)
+            if path.is_file():  # A pipe cannot be read again.
+                self._number_frames(path)
 
     async def _play(self, scenario: Scenario, pcap: Path | None) -> None:
         lab = Lab(
