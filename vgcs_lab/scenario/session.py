@@ -3,6 +3,7 @@
 import json
 import platform
 import tempfile
+from bisect import bisect_right
 from collections import Counter, defaultdict, deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -196,11 +197,17 @@ class Session:
     def _number_frames(self, pcap: Path) -> None:
         """Give each message of a case the frame number of the next equal packet in that case."""
         for name, config in self._configs.items():
-            trace, packets = Trace(config), defaultdict[object, deque[Entry]](deque)
-            trace.read(pcap)
-            for entry in trace.entries:
-                packets[entry.source, entry.target, entry.octets].append(entry)
-            for result in (result for result in self.results if result.scenario == name):
+            results = [r for r in self.results if r.scenario == name and r.entries]
+            packets = defaultdict[object, deque[Entry]](deque)
+            for entry in (decoded.entry for decoded in Trace(config).follow(pcap)):
+                at = bisect_right(results, entry.time, key=lambda result: result.began) - 1
+                if (
+                    at >= 0
+                    and entry.title
+                    and entry.time <= results[at].began + results[at].seconds
+                ):
+                    packets[entry.source, entry.target, entry.octets].append(entry)
+            for result in results:
                 for position, entry in enumerate(result.entries):
                     alike = packets[entry.source, entry.target, entry.octets]
                     while alike and alike[0].time < result.began:
