@@ -173,6 +173,11 @@ async def test_an_expect_no_that_passes_by_one_value_says_so(written, fields, no
     assert (result.verdict, result.detail) == (PASS, said if note else "")
 
 
+async def test_an_expect_no_says_so_of_a_similar_state_too(written):
+    (result,) = await results_of(written(f"{TALKING}expect no msc is busy subscriber=guard"))
+    assert result.detail.endswith("passed, but the same holds with subscriber=driver")
+
+
 async def test_an_event_from_before_the_last_action_gives_no_timing(written):
     text = "msc start-call 200\nmsc end-call 200\nexpect msc call.started\nexpect msc call.ended"
     (result,) = await results_of(written(text))

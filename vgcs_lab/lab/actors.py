@@ -227,8 +227,13 @@ class Actor:
     async def _expect_no(self, expected: Expectation, within: float, by: float | None) -> None:
         if expected.category != "state":
             await self.journal.expect_no(expected, within, by)
-        elif state := (await self._poll_state(expected, within))[0]:
+            return
+        state, present = await self._poll_state(expected, within)
+        if state:
             raise ExpectationError(f"expected: no {expected}\nit is:    {_line(state)}")
+        for other in present:
+            if expected.what in other["is"] and self.journal.note_if_similar(expected, other):
+                break
 
     async def _expect_state(self, expected: Expectation, within: float, by: float | None) -> Json:
         """A state has no time of its own, so `by` only shortens the wait."""

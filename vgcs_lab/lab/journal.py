@@ -208,16 +208,21 @@ class Journal:
         self._note_similar(expected, self._looks_back_to(by), end)
 
     def _note_similar(self, expected: Expectation, since: float, end: float) -> None:
-        """Note an event that would have failed an `expect no`, but for the value of one field."""
+        """Note the first similar event in the time that an `expect no` has looked at."""
         for event in self.events:
             if since <= event["time"] <= end and not self.history.is_met(event):
-                if expected.is_named_by(event) and len(wrong := expected.differences(event)) == 1:
-                    ((field, value),) = wrong.items()
-                    self.similar.append(
-                        f"expect no {expected} passed, but the same came with"
-                        f" {field}={'none' if value is None else value}"
-                    )
+                if expected.is_named_by(event) and self.note_if_similar(expected, event):
                     return
+
+    def note_if_similar(self, expected: Expectation, found: Json) -> bool:
+        """Note an event or a state that differs from an `expect no` in exactly one field."""
+        if len(wrong := expected.differences(found)) != 1:
+            return False
+        ((field, value),) = wrong.items()
+        how = "holds" if expected.category == "state" else "came"
+        value = "none" if value is None else value
+        self.similar.append(f"expect no {expected} passed, but the same {how} with {field}={value}")
+        return True
 
     def _line(self, expected: Expectation, event: Json) -> str:
         name = expected.name_of(event)
