@@ -12,7 +12,7 @@ from msc.codec import bssap, m3ua, sccp
 from msc.codec.endpoint import Endpoint
 from msc.transport import pcap
 from tests.helpers.recording import findings, told
-from tests.helpers.support import CAPTURE, need, results_of, tshark
+from tests.helpers.support import CAPTURE, need, results_of, traced, tshark
 from tests.helpers.wrappings import (
     BSC,
     MSC,
@@ -30,14 +30,8 @@ from vgcs_lab.audit.rules import Rule
 from vgcs_lab.capture.files import frames
 from vgcs_lab.capture.flow import GAP, REPEAT
 from vgcs_lab.capture.packets import Reassembler
-from vgcs_lab.capture.trace import COPY, Trace
+from vgcs_lab.capture.trace import COPY
 from vgcs_lab.scenario import parser as scenarios
-
-
-def traced(path):
-    trace = Trace()
-    trace.read(path)
-    return trace
 
 
 def octets(path):

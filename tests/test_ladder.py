@@ -10,17 +10,10 @@ import pytest
 from msc.codec import ipa, m3ua, sccp
 from msc.config import ConfigError
 from tests.helpers.damage import damaged
-from tests.helpers.support import CAPTURE, EXAMPLE, command, need, tshark
+from tests.helpers.support import CAPTURE, EXAMPLE, command, need, traced, tshark
 from vgcs_lab.capture.entry import Entry
 from vgcs_lab.capture.files import frames
-from vgcs_lab.capture.trace import Trace
 from vgcs_lab.ladder import export
-
-
-def traced(path):
-    trace = Trace()
-    trace.read(path)
-    return trace
 
 
 def written(path, link_type, packets, order="<", magic=0xA1B2C3D4):

@@ -18,9 +18,8 @@ from msc.config import load
 from msc.control.msc_operations import MscOperations
 from msc.events import Event, Kind
 from msc.transport.log import _json_lines
-from tests.helpers.support import tshark
+from tests.helpers.support import traced, tshark
 from vgcs_lab.capture import files as capture_files
-from vgcs_lab.capture.trace import Trace
 from vgcs_lab.lab.journal import Journal
 
 SMALL_QUEUES = "from msc.transport import spool; spool.MAX_WAITING = 2000"
@@ -148,8 +147,7 @@ async def test_a_capture_with_a_gap_tells_each_of_its_readers(example, north):
     words = f"CAPTURE INCOMPLETE: {count} frames were dropped here"
     capture_files.merge([(pcap, set())], merged)
     for file in (pcap, merged):
-        trace = Trace()
-        trace.read(file)
+        trace = traced(file)
         assert trace.entries and words in trace.warnings[0]
     assert words in tshark(pcap, "syslog", "_ws.col.Info")[0][0]
 

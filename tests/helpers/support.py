@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from vgcs_lab.capture.trace import Trace
 from vgcs_lab.lab.lab import Lab
 from vgcs_lab.report.results import Verdict
 from vgcs_lab.scenario import parser as scenarios
@@ -38,6 +39,13 @@ def tshark(pcap, display_filter, *fields):
         check=True,
     )
     return [tuple(line.split("\t")) for line in result.stdout.splitlines()]
+
+
+def traced(path):
+    """Read a whole capture, and return its `Trace` with the messages added as `entries`."""
+    trace = Trace()
+    trace.entries = [decoded.entry for decoded in trace.follow(path) if decoded.entry.title]
+    return trace
 
 
 async def results_of(name, settings=None, config=None, only="*", **how):

@@ -71,7 +71,6 @@ class Trace:
     """Reads one file. A configuration gives point codes their names, and each BSS its coding."""
 
     def __init__(self, config: Config | None = None) -> None:
-        self.entries: list[Entry] = []
         self.warnings: list[str] = []
         self.stats = CaptureStats()
         self.correlator = Correlator()
@@ -84,10 +83,6 @@ class Trace:
         self._drafts = BoundedDict[frozenset[str], None](4096)
         self._extractor, self._copies = SccpExtractor(), StpCopyDetector()
         self._connections, self._dialogues = ConnectionTracker(self.stats), DialogueTracker()
-
-    def read(self, path: Path) -> None:
-        """Read the whole file into memory. `follow` reads it as a stream instead."""
-        self.entries += (decoded.entry for decoded in self.follow(path) if decoded.entry.title)
 
     def follow(self, path: Path) -> Iterator[DecodedMessage]:
         for link_message in self._link_messages(path):
